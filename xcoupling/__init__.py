@@ -1,0 +1,6 @@
+"""Linear betatron coupling for Xsuite. Importing the package registers its elements with xtrack."""
+
+from ._version import __version__
+from .errors import ClosedOrbitError, CouplingError, CouplingWarning, FileError, UnstableError
+
+__all__ = ["ClosedOrbitError", "CouplingError", "CouplingWarning", "FileError", "UnstableError", "__version__"]

@@ -1,0 +1,1 @@
+"""The thin elements, and their registration with xtrack."""

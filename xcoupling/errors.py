@@ -1,0 +1,44 @@
+"""The package's exceptions and its warning."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .linear.stability import Stability
+
+
+class CouplingError(ValueError):
+    """Base of every error that xcoupling raises on purpose."""
+
+
+class UnstableError(CouplingError):
+    """The ring has no periodic optics. `verdict` holds the kind of resonance, the growth rate and the tunes."""
+
+    def __init__(self, message: str, verdict: Stability) -> None:
+        super().__init__(message)
+        self.verdict = verdict
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.verdict)  # so that it crosses process boundaries
+
+
+class ClosedOrbitError(CouplingError):
+    """No closed orbit was found, or a probe particle was lost."""
+
+
+class FileError(CouplingError):
+    """A file cannot be read or written. The message is one line that names the file and the cause."""
+
+
+class CouplingWarning(UserWarning):
+    """Something was assumed or left out that may bear on the result."""
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> CouplingError:
+    """The error for a misspelt element, knob or sequence, with the nearest names that exist."""
+    by_lower = {candidate.lower(): candidate for candidate in known}
+    near = [repr(by_lower[match]) for match in difflib.get_close_matches(str(name).lower(), by_lower, n=4)]
+    return CouplingError(f"no {what} named {name!r}" + (f"; did you mean {', '.join(near)}?" if near else ""))

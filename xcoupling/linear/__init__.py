@@ -1,0 +1,1 @@
+"""Mathematics of 4x4 symplectic matrices, on plain arrays and free of xtrack."""

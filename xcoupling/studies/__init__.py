@@ -1,0 +1,1 @@
+"""What one does with coupled optics: validate, scan, correct, make beams."""
