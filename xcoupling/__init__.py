@@ -1,6 +1,17 @@
 """Linear betatron coupling for Xsuite. Importing the package registers its elements with xtrack."""
 
 from ._version import __version__
+from .elements import SkewCoupling, SolenoidRotation, to_native
 from .errors import ClosedOrbitError, CouplingError, CouplingWarning, FileError, UnstableError
 
-__all__ = ["ClosedOrbitError", "CouplingError", "CouplingWarning", "FileError", "UnstableError", "__version__"]
+__all__ = [
+    "ClosedOrbitError",
+    "CouplingError",
+    "CouplingWarning",
+    "FileError",
+    "SkewCoupling",
+    "SolenoidRotation",
+    "UnstableError",
+    "__version__",
+    "to_native",
+]
