@@ -3,12 +3,14 @@
 from ._version import __version__
 from .elements import SkewCoupling, SolenoidRotation, to_native
 from .errors import ClosedOrbitError, CouplingError, CouplingWarning, FileError, UnstableError
+from .linear.point_map import PointCouplingMap
 
 __all__ = [
     "ClosedOrbitError",
     "CouplingError",
     "CouplingWarning",
     "FileError",
+    "PointCouplingMap",
     "SkewCoupling",
     "SolenoidRotation",
     "UnstableError",
