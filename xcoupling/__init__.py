@@ -1,9 +1,11 @@
 """Linear betatron coupling for Xsuite. Importing the package registers its elements with xtrack."""
 
 from ._version import __version__
-from .elements import SkewCoupling, SolenoidRotation, to_native
+from .elements import SkewCoupling, SolenoidRotation, thin_solenoid, to_native
 from .errors import ClosedOrbitError, CouplingError, CouplingWarning, FileError, UnstableError
 from .linear.point_map import PointCouplingMap
+from .linear.solenoid_frame import decoupling_angle, rotated_strengths, solenoid_angle
+from .linear.stop_bands import stability_boundaries, sum_stop_band
 
 __all__ = [
     "ClosedOrbitError",
@@ -15,5 +17,11 @@ __all__ = [
     "SolenoidRotation",
     "UnstableError",
     "__version__",
+    "decoupling_angle",
+    "rotated_strengths",
+    "solenoid_angle",
+    "stability_boundaries",
+    "sum_stop_band",
+    "thin_solenoid",
     "to_native",
 ]

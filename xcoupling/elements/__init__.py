@@ -3,5 +3,6 @@
 from .native import to_native
 from .rotation import SolenoidRotation
 from .skew import SkewCoupling
+from .solenoid import thin_solenoid
 
-__all__ = ["SkewCoupling", "SolenoidRotation", "to_native"]
+__all__ = ["SkewCoupling", "SolenoidRotation", "thin_solenoid", "to_native"]

@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import xtrack as xt
+from xdeps.refs import is_ref
 
 from ..errors import CouplingError
 
@@ -27,7 +28,7 @@ PRIVATE_NAMES = {
         "element_classes",
     ),
     "xtrack.mad_writer": ("xsuite_to_mad_converters", "multipole_to_mad_str", "mad_assignment", "mad_str_or_value"),
-    "xdeps.refs": ("MutableRef._expr", "MutableRef._value"),
+    "xdeps.refs": ("MutableRef._expr", "MutableRef._value", "BaseRef._get_value"),
     "xdeps.tasks": ("Manager.dump", "Manager.load", "Manager.unregister"),
 }
 
@@ -83,6 +84,11 @@ def register(element_class: type, to_mad: Callable[..., list[str]]) -> None:
 def stored_elements(line: xt.Line) -> Mapping[str, Any]:
     """The elements of a line's environment themselves, not views of them, whether the line uses them or not."""
     return line._element_dict
+
+
+def value_of(quantity: Any) -> Any:
+    """The present value of a knob expression; anything else as it is."""
+    return quantity._get_value() if is_ref(quantity) else quantity
 
 
 def _expression_or_value(ours: Any, native: Any = None) -> Any:
