@@ -36,7 +36,8 @@ def exact(qx, qy, coupling):
             areas = [mp.im(mp.conj(v[i]) * v[i + 1]) for i in (0, 2)]
             if sum(areas) > 0:
                 modes.append((areas[0] / sum(areas), mp.arg(value) / (2 * mp.pi) % 1, v, areas))
-        modes.sort(key=lambda mode: (round(float(mode[0]), 14), mode[1]), reverse=True)
+        tied = abs(modes[0][0] - 0.5) < 1e-9  # the documented rule: then the higher tune comes first
+        modes.sort(key=lambda mode: mode[1] if tied else mode[0], reverse=True)
         rows = [
             (share, tune, abs(v[2 * i]) ** 2 / areas[i], -mp.re(mp.conj(v[2 * i]) * v[2 * i + 1]) / areas[i])
             for i, (share, tune, v, areas) in enumerate(modes)

@@ -38,7 +38,7 @@ class _Phase(NamedTuple):
         reduced = tune - np.round(tune)
         folded = np.abs(reduced)
         sin_half, cos_half = np.sin(np.pi * folded), np.sin(np.pi * (0.5 - folded))
-        sin = np.copysign(2 * sin_half * cos_half, reduced)
+        sin = np.copysign(np.sin(2 * np.pi * np.minimum(folded, 0.5 - folded)), reduced)
         return cls(folded, sin, np.sin(2 * np.pi * (0.25 - folded)), sin_half, cos_half)
 
 
@@ -141,7 +141,7 @@ class PointCouplingMap:
 
     @cached_property
     def x_share(self) -> Any:
-        """The paper's D = (1 + T/U)/2: at least 1/2, and above 1 near a sum resonance."""
+        """The paper's D = (1 + T/U)/2: at least 1/2 (to SHARE_TIE), and above 1 near a sum resonance."""
         share = 1 - self._roots.shift / (2 * self._divisor)
         return _frozen(np.where(self.stable, share, np.nan))
 
