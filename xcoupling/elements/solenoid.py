@@ -28,8 +28,7 @@ def thin_solenoid(
 
     `ks` (1/m) and `length` (m) are those of `xt.UniformSolenoid`, fringes included; `k1` and `k1s` (1/m²) belong to a
     quadrupole of the same length inside it. Each may be a knob expression. A slice is drift, rotation, kicks, rotation,
-    drift. The elements `name.drift`, `name.rotation`, `name.lens` and, if needed, `name.quad` are added to `env`, and
-    every slice uses the same ones.
+    drift; these elements are added to `env` under names such as `name.lens.0`.
 
     The model is linear and made for the reference momentum: off momentum the rotation and the lens keep their strength,
     where a solenoid's fall as 1/(1 + δ). The lens is an `xt.FirstOrderTaylorMap`, which xtrack can neither backtrack
@@ -43,20 +42,26 @@ def thin_solenoid(
     field, span, normal, skew = (_number_or_expression(env, what, value) for what, value in given.items())
     if registry.value_of(span) <= 0:
         raise CouplingError(f"the length of a solenoid must be positive, not {registry.value_of(span)}")
-    drift, rotation, lens, quad = names = [f"{name}.{part}" for part in ("drift", "rotation", "lens", "quad")]
-    for taken in names:
+    kicks = ["lens", "quad"] if any(is_ref(strength) or strength != 0 for strength in (normal, skew)) else ["lens"]
+    # Separate elements: xtrack cannot clone a line with repeated names, nor slice one with replicas of a map.
+    parts = ["drift_in", "rotation_in", *kicks, "rotation_out", "drift_out"]
+    elements = {f"{name}.{part}.{i}": part for i in range(slices) for part in parts}
+    for taken in elements:
         if taken in env.elements or taken in env.vars or taken in env.lines:
             raise CouplingError(f"the name {taken!r} is in use; give the solenoid another name")
 
     step = span / int(slices)
-    env.new(drift, xt.Drift, length=step / 2)
-    env.new(rotation, SolenoidRotation, angle_rad=field * step / 4)
-    env.new(lens, xt.FirstOrderTaylorMap, length=0.0)  # no multipole focuses both planes
-    env[lens].m1[1, 0] = env[lens].m1[3, 2] = -(field * field * step / 4)
-    kicks = [lens]
-    if any(is_ref(strength) or strength != 0 for strength in (normal, skew)):
-        kicks.append(env.new(quad, xt.Multipole, knl=[0.0, normal * step], ksl=[0.0, skew * step]))
-    return env.new_line(components=[drift, rotation, *kicks, rotation, drift] * slices)
+    for element, part in elements.items():
+        if part.startswith("drift"):
+            env.new(element, xt.Drift, length=step / 2)
+        elif part.startswith("rotation"):
+            env.new(element, SolenoidRotation, angle_rad=field * step / 4)
+        elif part == "quad":
+            env.new(element, xt.Multipole, knl=[0.0, normal * step], ksl=[0.0, skew * step])
+        else:
+            env.new(element, xt.FirstOrderTaylorMap, length=0.0)  # no multipole focuses both planes
+            env[element].m1[1, 0] = env[element].m1[3, 2] = -(field * field * step / 4)
+    return env.new_line(components=list(elements))
 
 
 def _number_or_expression(env: xt.Environment, what: str, given: Any) -> Any:
