@@ -31,7 +31,7 @@ def window(name: str, value: ArrayLike) -> tuple[float, float]:
     """`value` as the two ends of a range."""
     ends = finite(name, value)
     if ends.shape != (2,) or ends[0] >= ends[1]:
-        raise CouplingError(f"{name} must be (low, high) with low < high, not {value}")
+        raise CouplingError(f"{name} must be (low, high) with low < high, not {value!r}")
     return float(ends[0]), float(ends[1])
 
 
