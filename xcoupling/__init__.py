@@ -3,6 +3,7 @@
 from ._version import __version__
 from .elements import SkewCoupling, SolenoidRotation, thin_solenoid, to_native
 from .errors import ClosedOrbitError, CouplingError, CouplingWarning, FileError, UnstableError
+from .lattice.files import load
 from .linear.point_map import PointCouplingMap
 from .linear.solenoid_frame import decoupling_angle, rotated_strengths, solenoid_angle
 from .linear.stop_bands import stability_boundaries, sum_stop_band
@@ -23,5 +24,6 @@ __all__ = [
     "stability_boundaries",
     "sum_stop_band",
     "thin_solenoid",
+    "load",
     "to_native",
 ]

@@ -1,0 +1,170 @@
+"""pyAT's lattice files, read by pyAT once they are known to hold nothing but data."""
+
+from __future__ import annotations
+
+import ast
+import contextlib
+import importlib.resources
+import io
+import re
+import struct
+import tempfile
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import xtrack as xt
+
+from ...errors import FileError, unknown_name
+from . import text as files
+from .literals import is_plain
+from .pyat_conversion import convert
+from .text import blamed_on, listing, one_line
+
+PREFIX = "pyat:"
+MATLAB_MARK = b"MATLAB "
+
+_M_FILE = re.compile(r"(?:\s*%.*\n)*\s*function\s[^;\n]*\n(?:\s*%.*\n)*\s*\w+\s*=\s*\{[ \t.]*\n")
+_M_ELEMENT = re.compile(r"(at\w+)\s*\((.*)\)\s*[;,]?\s*(?:\.\.\.)?")
+_M_ARRAY = re.compile(r"\[[-+\w\s.;\[\]]*\]")  # pyAT reads these with numpy, not with eval
+_REPR_FILE = re.compile(r"\s*\{\s*'")
+_NUMBERS = {"NaN", "nan", "inf", "true", "false", "uint8"}
+_NUMPY = {"float64", "int64", "int32", "uint8", "str_", "True_", "False_"}
+_MAT_HEADER, _MAT_COMPRESSED = 128, 15  # bytes, and a type code, of MATLAB's version 5 format
+
+
+def is_pyat_text(text: str) -> bool:
+    """Whether this is a ring that pyAT or Matlab AT wrote as .m or .repr."""
+    head = text[: files.SNIFFED_BYTES]
+    return bool(_M_FILE.match(head) or _REPR_FILE.match(head))
+
+
+def example_ring(source: str) -> xt.Line:
+    """One of the rings in pyAT's package, named as in 'pyat:esrf'."""
+    _import_at(source)
+    folder = importlib.resources.files("machine_data")
+    rings = {Path(file.name).stem: file for file in folder.iterdir() if file.name.endswith((".m", ".mat"))}
+    if (name := source.removeprefix(PREFIX).lower()) not in rings:
+        raise FileError(f"{source}: {unknown_name('ring', name, rings)} (pyAT has {listing(sorted(rings))})")
+    data = rings[name].read_bytes()
+    if data.startswith(MATLAB_MARK):
+        return line_from_mat(data, Path(source), None)
+    return line_from_text(files.decode(data, Path(source)), Path(source))
+
+
+def line_from_text(text: str, path: Path) -> xt.Line:
+    """The ring of a .m or .repr file."""
+    at = _import_at(path)
+    if _REPR_FILE.match(text):
+        return _load(at.load_repr, _checked_repr(text, path, at).encode(), path)
+    return _load(at.load_m, _checked_m(text, path).encode(), path)
+
+
+def line_from_json(text: str, path: Path) -> xt.Line:
+    return _load(_import_at(path).load_json, text.encode(), path)
+
+
+def line_from_mat(data: bytes, path: Path, variable: str | None) -> xt.Line:
+    at = _import_at(path)
+    with blamed_on(path, "the MATLAB file is cut off or damaged"):
+        _check_unzipped_size(data, path)
+    return _load(at.load_mat, data, path, **({"use": variable} if variable else {}))
+
+
+def _import_at(path: object) -> Any:
+    try:
+        import at
+    except ImportError:
+        raise FileError(f"{path}: reading a pyAT lattice needs pyAT: pip install 'xcoupling[pyat]'") from None
+    return at
+
+
+def _load(reader: Any, data: bytes, path: Path, **options: str) -> xt.Line:
+    with _temporary_copy(data) as copy, blamed_on(path, "pyAT cannot read it"):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            ring = reader(copy, **options)
+    for warning in caught:
+        if re.search(r"skipped|Unknown class", message := str(warning.message)):
+            raise FileError(f"{path}: pyAT cannot read one of the elements ({one_line(message)})")
+        if issubclass(warning.category, UserWarning):
+            files.notify(f"{path}: {one_line(message)}")
+    if not len(ring):
+        raise FileError(f"{path}: the ring is empty")
+    with blamed_on(path, "the ring cannot be converted to xtrack"):
+        return convert(ring, path)
+
+
+@contextlib.contextmanager
+def _temporary_copy(data: bytes) -> Iterator[Path]:
+    """pyAT reads only from paths, and must see exactly what was checked."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        (copy := Path(folder, "ring")).write_bytes(data)
+        yield copy
+
+
+def _checked_m(text: str, path: Path) -> str:
+    """The file as pyAT wants it: two opening lines, then an element a line, whose arguments are plain values."""
+    opening = _M_FILE.match(text)
+    assert opening is not None
+    lines = []
+    for number, line in enumerate(map(str.strip, text[opening.end() :].split("\n")), opening[0].count("\n") + 1):
+        if line.startswith("}"):
+            return "\n".join(["function", "{", *lines, "};\n"])
+        if not line or line.startswith("%"):
+            continue
+        match = _M_ELEMENT.fullmatch(line)
+        # pyAT cuts the arguments at commas, also within quotes, so a string must not hide any code.
+        hiding = any(re.search(r"[,()\[\]\\]", string) for string in re.findall(r"'[^']*'", line))
+        if not match or hiding or re.search(r"""["#]|'''""", line) or not _plain_arguments(match[2]):
+            raise FileError(f"{path}, line {number}: not an element with plain values: {one_line(line, 60)}")
+        lines.append(line)
+    raise FileError(f"{path}: the file is cut off before the end of the ring")
+
+
+def _plain_arguments(arguments: str) -> bool:
+    def allows(node: ast.Name | ast.Attribute | ast.Call) -> bool:
+        name = node.func if isinstance(node, ast.Call) else node
+        return isinstance(name, ast.Name) and name.id in _NUMBERS | {"struct"}
+
+    return is_plain(f"({_M_ARRAY.sub('0', arguments)},)", allows)
+
+
+def _checked_repr(text: str, path: Path, at: Any) -> str:
+    callables = {cls.__name__ for cls in at.Element.subclasses()} | {"array", "Particle"}
+
+    def allows(node: ast.Name | ast.Attribute | ast.Call) -> bool:
+        name = node.func if isinstance(node, ast.Call) else node
+        if isinstance(name, ast.Attribute):
+            return getattr(name.value, "id", None) == "np" and name.attr in _NUMPY
+        return isinstance(name, ast.Name) and name.id in callables | _NUMBERS | {"np"}
+
+    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    for number, line in lines:
+        if not is_plain(line, allows):
+            raise FileError(f"{path}, line {number}: not an element with plain values: {one_line(line, 60)}")
+    return "".join(f"{line}\n" for _, line in lines)
+
+
+def _check_unzipped_size(data: bytes, path: Path) -> None:
+    """MATLAB compresses each variable by itself. Files of version 7.3 are HDF5, which states its sizes."""
+    total = 0
+    if data.startswith(b"MATLAB 7.3"):
+        import h5py
+
+        sizes: list[int] = []
+        with h5py.File(io.BytesIO(data)) as file:
+            file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
+        total = sum(sizes)
+    else:
+        order, start = "<" if data[_MAT_HEADER - 2 : _MAT_HEADER] == b"IM" else ">", _MAT_HEADER
+        while start + 8 <= len(data) and total <= files.MAX_BYTES:
+            kind, size = struct.unpack_from(f"{order}II", data, start)
+            if kind == _MAT_COMPRESSED:
+                part = data[start + 8 : start + 8 + size]
+                total += len(zlib.decompressobj().decompress(part, files.MAX_BYTES - total + 1))
+            start += 8 + size
+    if total > files.MAX_BYTES:
+        raise FileError(f"{path}: larger than the limit of {files.MAX_BYTES / 2**20:g} MiB once unzipped")
