@@ -2,5 +2,6 @@
 
 from .bundled import bundled_lattices
 from .loading import load
+from .matrix import is_matrix_file, read_matrix
 
-__all__ = ["bundled_lattices", "load"]
+__all__ = ["bundled_lattices", "is_matrix_file", "load", "read_matrix"]

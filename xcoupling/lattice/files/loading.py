@@ -17,8 +17,8 @@ from . import beam, internals, madx, pyat
 from .bundled import build_bundled, bundled_lattices
 from .definitions import Definitions
 from .saved_lines import line_from_json, parse_json
-from .script import Script, refuse_url
-from .text import blamed_on, decode, listing, notify, one_line, read_bytes, require_content
+from .script import Script
+from .text import blamed_on, decode, listing, local_path, notify, one_line, read_bytes, require_content
 from .variables import Variables
 
 Source = str | os.PathLike[str]
@@ -69,7 +69,7 @@ def _open(source: Source, sequence: str | None) -> xt.Line | tuple[str, Path]:
         if sequence is not None and sequence.lower() != source.lower():
             notify(f"{source} is a single line: the sequence name {sequence!r} is not used")
         return pyat.example_ring(source) if source.startswith(pyat.PREFIX) else build_bundled(source.lower())
-    path = _path(source)
+    path = local_path(source)
     if not os.path.lexists(path) and not path.suffix and len(path.parts) == 1:
         raise FileError(f"{path}: no such file, and not one of the bundled {listing(bundled_lattices())}")
     data = read_bytes(path)
@@ -88,13 +88,6 @@ def _open_script(source: Source) -> tuple[str, Path]:
     if isinstance(opened := _open(source, None), xt.Line):
         raise FileError(f"{source}: a finished lattice must come first, and only strength files can follow it")
     return opened
-
-
-def _path(source: Source) -> Path:
-    refuse_url(name := os.fspath(source))
-    if "\0" in name:
-        raise FileError(f"{one_line(name)}: not a valid path")
-    return Path(os.path.expanduser(name))
 
 
 def _from_madx(

@@ -82,15 +82,16 @@ def _import_at(path: object) -> Any:
 
 
 def _load(reader: Any, data: bytes, path: Path, **options: str) -> xt.Line:
-    with _temporary_copy(data) as copy, blamed_on(path, "pyAT cannot read it"):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+    with warnings.catch_warnings(record=True) as caught, _temporary_copy(data) as copy:
+        warnings.simplefilter("always")
+        with blamed_on(path, "pyAT cannot read it"):
             ring = reader(copy, **options)
-    for warning in caught:
-        if re.search(r"skipped|Unknown class", message := str(warning.message)):
-            raise FileError(f"{path}: pyAT cannot read one of the elements ({one_line(message)})")
-        if issubclass(warning.category, UserWarning):
-            files.notify(f"{path}: {one_line(message)}")
+    remarks = [one_line(warning.message, 120) for warning in caught if issubclass(warning.category, UserWarning)]
+    if skipped := [remark for remark in remarks if re.search("skipped|Unknown class", remark)]:
+        raise FileError(f"{path}: pyAT cannot read one of the elements ({skipped[0]})")
+    if remarks:
+        more = f" (and {len(remarks) - 1} more remarks)" if len(remarks) > 1 else ""
+        files.notify(f"{path}: pyAT remarks: {remarks[0]}{more}")
     if not len(ring):
         raise FileError(f"{path}: the ring is empty")
     with blamed_on(path, "the ring cannot be converted to xtrack"):

@@ -67,6 +67,8 @@ def _unique(families: list[str]) -> list[str]:
 
 
 def _is_lost(element: Any, described: dict[str, Any]) -> bool:
+    if element.PassMethod == "Matrix66Pass" and np.array_equal(element.M66, np.eye(6)) and not element.Length:
+        return False
     return described["__class__"] in ("Drift", "Marker") and element.PassMethod not in (*_PASSIVE, "ExactDriftPass")
 
 
@@ -116,7 +118,7 @@ def _compare(cell: Any, line: xt.Line, particle: Any, periods: int, path: Path) 
             ours = line.twiss4d(chrom=False).R_matrix[:4, :4]
             tunes = [np.sort(np.abs(np.angle(np.linalg.eigvals(m)))) / math.tau for m in (theirs, ours)]
     except Exception as error:
-        notify(f"{path}: the conversion could not be checked against pyAT's optics ({one_line(error, 80)})")
+        notify(f"{path}: the conversion could not be checked against pyAT's optics ({one_line(repr(error), 80)})")
         return
     scale = np.abs(theirs).max()
     coupling = np.kron(1 - np.eye(2), np.ones((2, 2)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -25,7 +26,6 @@ _ARROW_ASSIGNMENT = re.compile(rf"({NAME})\s*->\s*({NAME}\s*:?=.+)", re.DOTALL)
 _COMMAND = re.compile(rf"""(?:(?:shared\s+)?"?({NAME})"?\s*:\s*)?"?({NAME})"?\s*,?(.*)""", re.DOTALL)
 _CALLED = re.compile(r"""call\s*,?\s*(?:file\s*=\s*)?("[^"]+"|'[^']+'|[^\s,"']+)""", re.IGNORECASE)
 _USED = re.compile(rf"""(?:sequence|period)\s*=\s*["']?({NAME})|^\s*({NAME})\s*(?:,|$)""")
-_URL = re.compile(r"[a-z][a-z0-9+.-]+://", re.IGNORECASE)
 
 
 class _Return(Exception):
@@ -34,11 +34,6 @@ class _Return(Exception):
 
 class _Stop(Exception):
     """STOP, EXIT or QUIT: the end of the present file and of those that called it."""
-
-
-def refuse_url(name: str, place: str = "") -> None:
-    if _URL.match(name):
-        raise FileError(f"{place}{one_line(name)}: URLs are not fetched; download the file and give its path")
 
 
 class Script:
@@ -56,11 +51,8 @@ class Script:
     def read(self, text: str, path: Path) -> None:
         """Follow one of the user's files, and those that it calls."""
         self._unknown, count = [], self._count
-        with progress_bar(f"Reading {path.name}", "statements") as self._bar:
-            try:
-                self._run_file(text, path)
-            except _Stop:
-                pass
+        with progress_bar(f"Reading {path.name}", "statements") as self._bar, contextlib.suppress(_Stop):
+            self._run_file(text, path)
         if sequence := self.definitions.open_sequence:
             raise sequence.origin.error("the file is cut off, as this sequence has no ENDSEQUENCE")
         if self._count == count:
@@ -219,7 +211,7 @@ class Script:
         if not (match := _CALLED.fullmatch(statement.text)):
             raise statement.error("CALL needs file=")
         name = unquoted(match[1]).replace("\\", "/")
-        refuse_url(name, f"{statement}: ")
+        files.refuse_url(name, f"{statement}: ")
         # Beside the calling file; or else beside the first file, where MAD-X would have been started.
         places = [statement.path.parent / name, self._open_files[0].parent / name]
         try:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import contextlib
 import gzip
+import os
 import re
 import stat
 import warnings
@@ -53,6 +54,19 @@ def blamed_on(place: object, what: str) -> Iterator[None]:
     except Exception as error:
         cause = f"{type(error).__name__}: {error}" if isinstance(error, LookupError) or not str(error) else error
         raise FileError(f"{place}: {what} ({one_line(cause)})") from error
+
+
+def refuse_url(name: str, place: str = "") -> None:
+    if re.match(r"[a-z][a-z0-9+.-]+://", name, re.IGNORECASE):
+        raise FileError(f"{place}{one_line(name)}: URLs are not fetched; download the file and give its path")
+
+
+def local_path(source: str | os.PathLike[str]) -> Path:
+    """What the user named, as a path on this machine."""
+    refuse_url(name := os.fspath(source))
+    if "\0" in name:
+        raise FileError(f"{one_line(name)}: not a valid path")
+    return Path(os.path.expanduser(name))
 
 
 def read_bytes(path: Path, limit: int | None = None) -> bytes:

@@ -1,0 +1,152 @@
+"""Tables to TFS, CSV and JSON files, and back."""
+
+from __future__ import annotations
+
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xtrack as xt
+
+from ..errors import CouplingError, CouplingWarning, FileError
+from ..lattice.files.text import blamed_on, decode, listing, local_path, read_bytes, require_content
+from .atomic import atomic_output
+from .formats import plain_json, spreadsheet, tfs
+from .formats.flat import FORMAT_VERSION, TEXT_TYPES, FlatTable, Typed, flatten, is_storable, restore
+
+FORMATS = {".tfs": tfs, ".csv": spreadsheet, ".json": plain_json}
+MAX_TABLE_BYTES = 2**30  # fifty times the LHC's table
+
+_SCALAR_TYPES = {
+    bool: "bool",
+    int: "int64",
+    float: "float64",
+    complex: "complex128",
+    str: "object",
+    type(None): "object",
+}
+
+
+def write_table(table: xt.Table | pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write an xtrack table or a DataFrame, with its scalars, in the format of the extension: .tfs, .csv or .json.
+
+    A DataFrame's scalars are its `attrs`. A complex column becomes two, ending in _re and _im. If writing fails, an
+    existing file is left as it was.
+    """
+    if (form := FORMATS.get(Path(path).suffix.lower())) is None:
+        raise FileError(f"{path}: a table's extension must be one of {', '.join(FORMATS)}")
+    kind, columns, scalars, index = _parts(table)
+    typed_columns = {name: _typed_column(name, values) for name, values in columns.items() if values.ndim == 1}
+    typed_scalars = {name: typed for name, value in scalars.items() if (typed := _typed_scalar(name, value))}
+    if not typed_columns:
+        raise CouplingError("the table has no columns")
+    left_out = [*(columns.keys() - typed_columns.keys()), *(scalars.keys() - typed_scalars.keys())]
+    if left_out:
+        message = f"{path}: left out, as neither a plain column nor a scalar: {listing(sorted(map(str, left_out)))}"
+        warnings.warn(message, CouplingWarning, stacklevel=2)
+    flat_columns, column_types = flatten(typed_columns, form.label_for, form.name_for)
+    flat_scalars, scalar_types = flatten(typed_scalars, form.label_for, form.name_for)
+    layout = {"xcoupling": FORMAT_VERSION, "kind": kind, "rows": len(table), "index": index}
+    layout |= {"column_types": column_types, "scalar_types": scalar_types}
+    text = form.dumps(FlatTable(flat_columns, {label: value for label, (value,) in flat_scalars.items()}, layout))
+    with atomic_output(path) as temporary:
+        temporary.write_bytes(text.encode())
+
+
+def read_table(path: str | os.PathLike[str]) -> xt.Table | pd.DataFrame:
+    """Read what `write_table` wrote, as the same kind of table, with every number to the last bit.
+
+    The format is told from the content. Another program's TFS or CSV file gives a DataFrame.
+    """
+    path = local_path(path)
+    text = require_content(decode(read_bytes(path, MAX_TABLE_BYTES), path), path)
+    form = _format_of(text)
+    with blamed_on(path, "not a readable table"):
+        flat = form.loads(text)
+        layout = flat.layout
+        if form is spreadsheet and not layout and not path.name.lower().endswith((".csv", ".csv.gz")):
+            raise ValueError("neither TFS, JSON nor CSV")
+        columns = restore(flat.columns, layout.get("column_types", ()), form.name_for, foreign=not layout)
+        single = {label: [value] for label, value in flat.scalars.items()}
+        typed_scalars = restore(single, layout.get("scalar_types", ()), form.name_for, foreign=not layout)
+        table = _assemble(layout, columns, {name: values.tolist()[0] for name, (_, values) in typed_scalars.items()})
+    if len(table) != layout.get("rows", len(table)):
+        message = f"{path}: cut off or edited: it has {len(table)} rows, and was written with {layout['rows']}"
+        warnings.warn(message, CouplingWarning, stacklevel=2)
+    return table
+
+
+def _format_of(text: str) -> ModuleType:
+    if re.match(r"\s*[{\[]", text):
+        return plain_json
+    return tfs if re.match(r"(?:\s*#.*\n)*\s*[@*]\s", text) else spreadsheet
+
+
+def _twiss_class() -> type:
+    from .table import TwissTable  # late, so that the table may offer to write itself
+
+    return TwissTable
+
+
+def _parts(table: object) -> tuple[str, dict[str, Any], dict[Any, Any], list[list[Any]]]:
+    """The kind, the columns, the scalars, and [column, name] for each level of a DataFrame's own index."""
+    if isinstance(table, pd.DataFrame):
+        if not table.columns.is_unique or not all(isinstance(name, str) for name in table.columns):
+            raise CouplingError("the columns need names that are text and differ from each other")
+        columns, index = {}, []
+        if table.index.names != [None] or not table.index.equals(pd.RangeIndex(len(table))):
+            for level, name in enumerate(table.index.names):
+                column = name if isinstance(name, str) else "index"
+                while column in table.columns or column in columns:
+                    column += "_"
+                columns[column] = table.index.get_level_values(level)
+                index.append([column, name])
+        return "frame", columns | dict(table.items()), dict(table.attrs), index
+    if not isinstance(table, xt.Table):
+        raise CouplingError(f"write_table takes an xtrack table or a DataFrame, not {type(table).__name__}")
+    others = table.keys(exclude_columns=True)
+    scalars = {name: table[name] for name in table.keys() if name in others and not name.startswith("_")}  # noqa: SIM118
+    columns = {name: np.asarray(table[name]) for name in table.cols.names}
+    return "twiss" if isinstance(table, _twiss_class()) else "table", columns, scalars, []
+
+
+def _typed_column(name: str, values: Any) -> Typed:
+    dtype = "object" if values.dtype.kind == "U" else values.dtype.name
+    cells = values.tolist()
+    if dtype in TEXT_TYPES:
+        cells = [None if missing else cell for cell, missing in zip(cells, np.asarray(pd.isna(values)), strict=True)]
+        if all(cell is None or isinstance(cell, str) for cell in cells):
+            return dtype, [cell if cell is None else str(cell) for cell in cells]
+    elif is_storable(dtype):
+        return dtype, cells
+    raise CouplingError(f"the column {name!r} of type {dtype} cannot be written: make it numbers, flags or text")
+
+
+def _typed_scalar(name: object, value: Any) -> Typed | None:
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, str):
+        value = str(value)
+    return (_SCALAR_TYPES[type(value)], [value]) if isinstance(name, str) and type(value) in _SCALAR_TYPES else None
+
+
+def _assemble(
+    layout: Mapping[str, Any], columns: Mapping[str, tuple[str, np.ndarray]], scalars: dict[str, Any]
+) -> xt.Table | pd.DataFrame:
+    kind = layout.get("kind", "frame")
+    if kind == "frame":
+        frame = pd.DataFrame({name: pd.Series(values, dtype=dtype) for name, (dtype, values) in columns.items()})
+        if index := dict(layout.get("index", ())):
+            frame = frame.set_index(list(index)).rename_axis(list(index.values()))
+        frame.attrs.update(scalars)
+        return frame
+    data = scalars | {name: values for name, (_, values) in columns.items()}
+    if "name" not in columns:
+        return xt.Table(data, col_names=list(columns), index=None)
+    return (_twiss_class() if kind == "twiss" else xt.Table)(data, col_names=list(columns))
