@@ -4,26 +4,37 @@ from ._version import __version__
 from .elements import SkewCoupling, SolenoidRotation, thin_solenoid, to_native
 from .errors import ClosedOrbitError, CouplingError, CouplingWarning, FileError, UnstableError
 from .lattice.files import load
+from .linear.normal_form import NormalForm, normal_form
 from .linear.point_map import PointCouplingMap
 from .linear.solenoid_frame import decoupling_angle, rotated_strengths, solenoid_angle
+from .linear.stability import Stability, stability
 from .linear.stop_bands import stability_boundaries, sum_stop_band
+from .linear.symplectic import symplectify
+from .optics.export import read_table, write_table
 
 __all__ = [
     "ClosedOrbitError",
     "CouplingError",
     "CouplingWarning",
     "FileError",
+    "NormalForm",
     "PointCouplingMap",
     "SkewCoupling",
     "SolenoidRotation",
+    "Stability",
     "UnstableError",
     "__version__",
     "decoupling_angle",
+    "load",
+    "normal_form",
+    "read_table",
     "rotated_strengths",
     "solenoid_angle",
+    "stability",
     "stability_boundaries",
     "sum_stop_band",
+    "symplectify",
     "thin_solenoid",
-    "load",
     "to_native",
+    "write_table",
 ]
