@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .linear.stability import Stability
@@ -15,14 +15,18 @@ class CouplingError(ValueError):
 
 
 class UnstableError(CouplingError):
-    """The ring has no periodic optics. `verdict` holds the kind of resonance, the growth rate and the tunes."""
+    """The ring has no periodic optics.
 
-    def __init__(self, message: str, verdict: Stability) -> None:
-        super().__init__(message)
+    `verdict` holds the kind of resonance and the growth rate, and `tunes` the two tunes as the resonance locks them.
+    """
+
+    def __init__(self, verdict: Stability, tunes: tuple[float, float]) -> None:
+        super().__init__(verdict, tunes)
         self.verdict = verdict
+        self.tunes = tunes
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (str(self), self.verdict)  # so that it crosses process boundaries
+    def __str__(self) -> str:
+        return self.verdict.describe(self.tunes)
 
 
 class ClosedOrbitError(CouplingError):
