@@ -1,0 +1,246 @@
+"""Every use of xtrack's private names in tracking a line and reading its elements.
+
+The public `line.track` would do, but it leaves records and flags on the line, and its element-by-element monitor stores
+five times more than optics need. So the line's own kernel is called directly, with flags and a monitor of our own.
+"""
+
+from __future__ import annotations
+
+import functools
+import warnings
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import xobjects as xo
+import xtrack as xt
+from numpy.typing import NDArray
+from xtrack.track_flags import TrackFlags
+
+from ..elements.registry import TESTED_XTRACK
+from ..errors import ClosedOrbitError, CouplingError, CouplingWarning, unknown_name
+from ..linear.symplectic import Array
+
+COORDINATES = ("x", "px", "y", "py")
+END = "_end_point"
+# A turn number that no monitor in the line records, and the one that xtrack's twiss uses.
+PROBE_TURN = -10
+# The rows of a record: x, px, y, py, zeta, delta, s.
+RECORDED = 7
+
+
+@contextmanager
+def _private_names() -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, KeyError, TypeError) as error:
+        raise CouplingError(
+            f"xcoupling cannot drive the tracker of xtrack {xt.__version__} ({type(error).__name__}: {error}); "
+            f"install the xsuite release that brings xtrack {TESTED_XTRACK}, or a newer xcoupling"
+        ) from error
+
+
+class _Layout(NamedTuple):
+    """Where a tracker keeps the elements whose one-step matrix can hide whole turns. It holds places, never values."""
+
+    rotations: NDArray[np.intp]
+    angle_offsets: NDArray[np.intp]
+    segment_maps: NDArray[np.intp]
+
+
+_layouts: weakref.WeakKeyDictionary[Any, _Layout] = weakref.WeakKeyDictionary()
+
+
+@functools.lru_cache(maxsize=64)
+def _bunch(species: tuple[float, ...], deltas: tuple[float, ...]) -> xt.Particles:
+    """Particles on the axis, to be copied: building them takes longer than tracking a small ring."""
+    p0c, mass0, q0, chi, charge_ratio = species
+    return xt.Particles(
+        p0c=p0c, mass0=mass0, q0=q0, chi=chi, charge_ratio=charge_ratio, delta=list(deltas), at_turn=PROBE_TURN
+    )
+
+
+def require_line(line: object) -> xt.Line:
+    """`line`, if it is one."""
+    if not isinstance(line, xt.Line):
+        hint = "; pass one of its lines" if isinstance(line, xt.Environment) else "; xcoupling.load reads files"
+        raise CouplingError(f"expected an xtrack Line, not a {type(line).__name__}{hint}")
+    return line
+
+
+def _require_trackable(line: xt.Line) -> None:
+    if line.particle_ref is None:
+        raise CouplingError("the line has no reference particle: set one with line.set_particle_ref('proton', p0c=...)")
+    if line.mode != "compose" and not len(line.element_names):
+        raise CouplingError("the line is empty")
+    if line._radiation_model is not None:
+        raise CouplingError(
+            "radiation is on, which 4D optics cannot describe: switch it off with line.configure_radiation(model=None)"
+        )
+    if line.enable_time_dependent_vars:
+        raise CouplingError("the line has time-dependent variables on: set line.enable_time_dependent_vars = False")
+
+
+class Tracker:
+    """Sends probe particles through a line with the RF kicks off, and leaves no trace on it.
+
+    `names` are the rows of xtrack's twiss: each element's unique name, then the end point.
+    """
+
+    def __init__(self, line: xt.Line) -> None:
+        require_line(line)
+        with _private_names():
+            _require_trackable(line)
+            ready = line._has_valid_tracker()
+        if not ready:
+            line.build_tracker()
+        with _private_names():
+            if not isinstance(line._context, xo.ContextCpu):
+                raise CouplingError("the line is on a GPU context: xcoupling needs a CPU tracker")
+            self._kernel, self._data = line.tracker.get_track_kernel_and_data_for_present_config()
+            self._table = line.tracker._tracker_data_base._line_table
+            self._io_buffer = line.tracker.io_buffer.buffer
+            reference = line.particle_ref._xobject
+            self._species = (
+                reference.p0c[0],
+                reference.mass0,
+                reference.q0,
+                reference.chi[0],
+                reference.charge_ratio[0],
+            )
+            self.beta0, self.gamma0 = float(reference.beta0[0]), float(reference.gamma0[0])
+            self.names: NDArray[np.object_] = self._table.name
+            self.element_types: NDArray[np.object_] = self._table.element_type
+            self.elements: tuple[Any, ...] = self._data.elements
+        self.size = len(self.elements)
+        if not self.size:
+            raise CouplingError("the line is empty")
+        if not self._species[0] > 0:
+            raise CouplingError(f"the reference particle's momentum must be positive, not p0c = {self._species[0]}")
+        if line.iscollective:
+            warnings.warn("collective elements count as drifts, as in xtrack's twiss", CouplingWarning, stacklevel=3)
+
+    def index(self, name: str) -> int:
+        """The row of an element. A name that the line repeats must carry its count, as in 'qf::2'."""
+        if name is xt.START or name is xt.END:
+            return 0 if name is xt.START else self.size
+        if not isinstance(name, str):
+            raise CouplingError(f"an element is given by its name, not by {name!r}")
+        rows = np.flatnonzero(self.names == name)
+        if rows.size:
+            return int(rows[0])
+        repeats = np.count_nonzero(self._table.env_name == name)
+        if repeats:
+            raise CouplingError(f"{name!r} occurs {repeats} times: choose from '{name}::0' to '{name}::{repeats - 1}'")
+        raise unknown_name("element", name, self.names)
+
+    def position(self, row: int) -> float:
+        """s at the entry of a row, as xtrack last computed it."""
+        return float(self._table.s[row])
+
+    def pzeta(self, deltas: tuple[float, ...]) -> Array:
+        """xtrack's energy coordinate for these momentum deviations."""
+        return np.array(_bunch(self._species, deltas).ptau) / self.beta0
+
+    def track(self, z: Array, deltas: tuple[float, ...], first: int, count: int) -> Array:
+        """Coordinates (4, n) after `count` elements from row `first`, going round the ring if need be."""
+        particles = self._run(z, deltas, first, count, None, apertures=False)
+        return np.array([getattr(particles, name) for name in COORDINATES])
+
+    def record(self, z: Array, deltas: tuple[float, ...], first: int, count: int, apertures: bool) -> Array:
+        """Coordinates (n, RECORDED, count + 1) at the entry of each element and after the last, s counting from 0."""
+        with _private_names():
+            monitor = xt.MultiElementMonitor(
+                start_at_turn=PROBE_TURN,
+                stop_at_turn=PROBE_TURN + 1,
+                part_id_start=0,
+                part_id_end=len(deltas),
+                at_element_mapping=self.size,
+                data=(1, len(deltas), RECORDED, count + 1),
+                obs_names=[],
+            )
+            slots = (np.arange(self.size) - first) % self.size
+            monitor.at_element_mapping[:] = np.where(slots < count, slots, -1)
+        particles = self._run(z, deltas, first, count, monitor, apertures)
+        data: Array = monitor.data[0]
+        for row, name in enumerate((*COORDINATES, "zeta", "delta", "s")):
+            data[:, row, -1] = getattr(particles, name)
+        return data
+
+    def _run(self, z: Array, deltas: tuple[float, ...], first: int, count: int, monitor: Any, apertures: bool) -> Any:
+        particles = _bunch(self._species, deltas).copy()
+        for name, values in zip(COORDINATES, z, strict=True):
+            getattr(particles, name)[:] = values
+        before_end = min(count, self.size - first)
+        for start, length in ((first, before_end), (0, count - before_end)):
+            if length:
+                particles.at_element[:] = start
+                self._call_kernel(particles, start, length, monitor, apertures)
+                if particles.state.min() <= 0:
+                    raise self._loss(particles, apertures)
+        return particles
+
+    def _call_kernel(self, particles: Any, start: int, length: int, monitor: Any, apertures: bool) -> None:
+        with _private_names():
+            flags = TrackFlags(
+                XS_FLAG_KILL_CAVITY_KICK=True,
+                XS_FLAG_IGNORE_LOCAL_APERTURE=not apertures,
+                XS_FLAG_IGNORE_GLOBAL_APERTURE=not apertures,
+            )
+            unused = particles._buffer.buffer
+            arguments = {
+                "buffer": self._data._buffer.buffer,
+                "tracker_data": self._data._element_ref_data,
+                "particles": particles._xobject,
+                "num_turns": 1,
+                "ele_start": start,
+                "num_ele_track": length,
+                "flag_end_turn_actions": 0,
+                "flag_reset_s_at_end_turn": 0,
+                "flag_monitor": 0,
+                "num_ele_line": self.size,
+                "line_length": self._data.line_length,
+                "buffer_tbt_monitor": unused,
+                "offset_tbt_monitor": 0,
+                "buffer_multi_element_monitor": unused if monitor is None else monitor._buffer.buffer,
+                "offset_multi_element_monitor": -1 if monitor is None else monitor._offset,
+                "io_buffer": self._io_buffer,
+                "track_flags": flags.get_flags_register(),
+            }
+            self._kernel(**{argument.name: arguments[argument.name] for argument in self._kernel.description.args})
+
+    def _loss(self, particles: Any, apertures: bool) -> ClosedOrbitError:
+        lost = np.flatnonzero(particles.state <= 0)
+        probe = lost[particles.at_element[lost].argmin()]
+        row = int(particles.at_element[probe])
+        place = f"{self.names[row]!r} ({self.element_types[row]}, s = {self.position(row):.6g} m)"
+        position = f"x = {particles.x[probe]:.3g} m, y = {particles.y[probe]:.3g} m"
+        if apertures:
+            return ClosedOrbitError(
+                f"a probe particle next to the orbit is lost at the aperture of {place}, with {position}; "
+                "disable_apertures=True ignores apertures"
+            )
+        return ClosedOrbitError(f"a probe particle is lost in {place}, with {position}")
+
+    def winding_rows(self) -> NDArray[np.intp]:
+        """The rotations by more than a half turn and the LineSegmentMaps, whose matrices do not show their angles."""
+        with _private_names():
+            if self._data not in _layouts:
+                rotations = np.flatnonzero([isinstance(element, xt.Rotation) for element in self.elements])
+                offsets = [self.elements[row]._xobject._get_offset("rot_s_rad") for row in rotations]
+                maps = np.flatnonzero(self.element_types == "LineSegmentMap")
+                _layouts[self._data] = _Layout(rotations, np.array(offsets, dtype=np.intp), maps)
+            layout = _layouts[self._data]
+            memory = np.frombuffer(self._data._buffer.buffer, np.uint8)
+        angles = memory[layout.angle_offsets[:, None] + np.arange(8)].view(float).ravel()
+        return np.concatenate([layout.rotations[np.abs(angles) > np.pi], layout.segment_maps])
+
+    def magnet(self, row: int) -> Any:
+        """The element that holds the strengths of a row: its own, or a slice's parent."""
+        element = self.elements[row]
+        parent = getattr(element, "_parent", None)
+        if parent is None:
+            return element
+        return parent._DressingClass(_xobject=parent) if isinstance(parent, xo.Struct) else parent  # bare if unpickled

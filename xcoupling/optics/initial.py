@@ -1,0 +1,73 @@
+"""The optics at the start of an open line: from Twiss values, a table's row, or a beam matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xtrack as xt
+
+from ..errors import CouplingError, unknown_name
+from ..lattice.internals import COORDINATES
+from ..linear.arguments import single
+from ..linear.moments import beam_modes
+from ..linear.symplectic import Array
+from .table import TwissTable
+
+DISPERSION, PHASES, TWISS = ("dx", "dpx", "dy", "dpy"), ("mux", "muy"), ("betx", "alfx", "bety", "alfy")
+NAMES = (*TWISS, *COORDINATES, *DISPERSION, *PHASES)
+
+
+@dataclass(frozen=True)
+class Initial:
+    w: Array
+    orbit: Array
+    dispersion: Array
+    phases: Array
+    scalars: dict[str, float]  # what the source knows besides: a table's momentum, a beam's emittances
+
+
+def initial_optics(init: Any, row_name: str, values: dict[str, float]) -> Initial:
+    """From `twiss`'s arguments. Of a table with several rows, the one named `row_name` is taken."""
+    known = {name: single(name, value) for name, value in values.items()}
+    scalars: dict[str, float] = {}
+    if init is None:
+        w = _uncoupled(known)
+    elif twice := [name for name in TWISS if name in known]:
+        raise CouplingError(f"init already sets the optics, so {', '.join(twice)} cannot be given too")
+    elif isinstance(init, xt.Table):
+        row = _row(init, row_name)
+        w = row.W_matrix[0, :4, :4]
+        known = {name: float(row[name][0]) for name in (*COORDINATES, *DISPERSION, *PHASES)} | known
+        scalars["delta0"] = float(row.delta0 if isinstance(row, TwissTable) else row.delta[0])
+    elif isinstance(init, list | tuple | np.ndarray):
+        (scalars["gemitt_1"], scalars["gemitt_2"]), w = beam_modes(init)
+    else:
+        raise CouplingError(f"init must be a twiss table, one row of it, or a 4x4 beam matrix, not {init!r:.60}")
+    orbit, dispersion, phases = (
+        np.array([known.get(name, 0.0) for name in names]) for names in (COORDINATES, DISPERSION, PHASES)
+    )
+    return Initial(w, orbit, dispersion, phases, scalars)
+
+
+def _uncoupled(known: dict[str, float]) -> Array:
+    if not (known.get("betx", 0) > 0 and known.get("bety", 0) > 0):
+        raise CouplingError("an open line needs positive betx and bety, or init")
+    w = np.zeros((4, 4))
+    for k, plane in ((0, "x"), (2, "y")):
+        beta, alpha = known[f"bet{plane}"], known.get(f"alf{plane}", 0.0)
+        w[k : k + 2, k : k + 2] = np.array([[beta, 0.0], [-alpha, 1.0]]) / np.sqrt(beta)
+    return w
+
+
+def _row(table: xt.Table, name: str) -> xt.Table:
+    needed = "g_edw_teng" if isinstance(table, TwissTable) else "W_matrix"
+    if needed not in table.keys():  # noqa: SIM118
+        raise CouplingError("init must be a table from xcoupling's or xtrack's twiss, with all its columns")
+    if len(table) == 1:
+        return table
+    rows = np.flatnonzero(table.name == name)
+    if not rows.size:
+        raise CouplingError(f"in init, {unknown_name('row', name, table.name)}; pass one row, as table.rows[name]")
+    return table.rows[int(rows[0])]

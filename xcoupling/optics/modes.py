@@ -1,0 +1,97 @@
+"""The two modes along a line, as complex eigenvectors, and the lattice functions that they define.
+
+`v[k, i, row]` is coordinate i of mode k + 1. It is column 2k of W plus i times column 2k + 1, so a turn multiplies it by
+exp(iΩ), and a particle in that mode is at √I Re(v exp(iφ)).
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..linear.blocks import normaliser
+from ..linear.symplectic import Array
+
+Complex = NDArray[np.complex128]
+
+# Below this share the Edwards-Teng betas, which are divided by it, come from the flipped form.
+FLIP_SHARE = 0.1
+
+
+def vectors(w: Array) -> Complex:
+    """v (2, 4, ...) from the components (4, 4, ...) of W."""
+    v = np.empty((2, 4, *w.shape[2:]), complex)
+    v.real, v.imag = w[:, ::2].swapaxes(0, 1), w[:, 1::2].swapaxes(0, 1)
+    return v
+
+
+def area(position: Complex, momentum: Complex) -> Array:
+    """The signed phase-space area that a mode spans in one plane. For mode 1 in x, it is the paper's D."""
+    return position.real * momentum.imag - position.imag * momentum.real
+
+
+def propagate(matrices: Array, w: Array) -> Complex:
+    """v at every row, normalised, from the transfer matrices (4, 4, rows) and W at the start."""
+    v = vectors(w.T @ matrices)
+    v *= (area(v[:, 0], v[:, 1]) + area(v[:, 2], v[:, 3]))[:, None] ** -0.5
+    return v
+
+
+def _dot(a: Complex, b: Complex) -> Array:
+    return a.real * b.real + a.imag * b.imag
+
+
+def lattice_functions(v: Complex) -> dict[str, Any]:
+    """The table's columns that follow from the modes at each row alone."""
+    columns: dict[str, Any] = {}
+    for plane, mode in ("x1", "y1", "x2", "y2"):
+        position, momentum = v[int(mode) - 1, :2] if plane == "x" else v[int(mode) - 1, 2:]
+        columns[f"bet{plane}{mode}"] = _dot(position, position)
+        columns[f"alf{plane}{mode}"] = -_dot(position, momentum)
+        columns[f"gam{plane}{mode}"] = _dot(momentum, momentum)
+    share = area(v[0, 0], v[0, 1])
+    flipped = share < FLIP_SHARE
+    return columns | {"x_share": share, "mode_flipped": flipped} | _edwards_teng(v, flipped)
+
+
+def _edwards_teng(v: Complex, flipped: NDArray[np.bool_]) -> dict[str, Any]:
+    """The decoupled parameters. In the flipped form mode 2 takes the horizontal plane and mode 1 the vertical one."""
+    a, b = np.where(flipped, v[::-1], v) if flipped.any() else v
+    g2 = area(a[0], a[1])
+    g = np.sqrt(g2)
+    y_size2 = _dot(b[2], b[2])
+    beta_a, alpha_a = _dot(a[0], a[0]) / g2, -_dot(a[0], a[1]) / g2
+    beta_b, alpha_b = y_size2 / g2, -_dot(b[2], b[3]) / g2
+    # The rows of Sagan and Rubin's normalised C are the vertical mode's normalised x and px, its y being real.
+    gauge = b[2].conj() * (y_size2 * beta_a) ** -0.5
+    upper, lower = b[0] * gauge, (alpha_a * b[0] + beta_a * b[1]) * gauge
+    weight = 0.25 / g
+    return {
+        "betx_edw_teng": np.where(flipped, beta_b, beta_a),
+        "alfx_edw_teng": np.where(flipped, alpha_b, alpha_a),
+        "bety_edw_teng": np.where(flipped, beta_a, beta_b),
+        "alfy_edw_teng": np.where(flipped, alpha_a, alpha_b),
+        "g_edw_teng": g,
+        "r11_edw_teng": area(a[1], a[2]) / g2,
+        "r12_edw_teng": area(a[2], a[0]) / g2,
+        "r21_edw_teng": area(a[1], a[3]) / g2,
+        "r22_edw_teng": area(a[3], a[0]) / g2,
+        "cbar11": upper.real.copy(),
+        "cbar12": upper.imag.copy(),
+        "cbar21": lower.real.copy(),
+        "cbar22": lower.imag.copy(),
+        "f1001": (lower + 1j * upper) * weight,
+        "f1010": (lower - 1j * upper).conj() * weight,
+    }
+
+
+def w_matrices(table: Any) -> Array:
+    """W (rows, 4, 4) from a table's Edwards-Teng columns, which is all that an exported table needs to keep."""
+    flipped = np.asarray(table["mode_flipped"], bool)
+    beta, alpha = (np.array([table[f"{name}x_edw_teng"], table[f"{name}y_edw_teng"]]) for name in ("bet", "alf"))
+    r = np.array([[table[f"r{i}{j}_edw_teng"] for j in (1, 2)] for i in (1, 2)])
+    beta, alpha = np.where(flipped, beta[::-1], beta), np.where(flipped, alpha[::-1], alpha)
+    w = normaliser(np.asarray(table["g_edw_teng"]) ** 2, -r, beta, alpha)
+    return np.moveaxis(np.where(flipped, np.roll(w, 2, axis=1), w), -1, 0)

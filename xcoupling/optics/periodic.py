@@ -1,0 +1,79 @@
+"""The periodic modes of a ring, or the reason why it has none."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import UnstableError
+from ..lattice.orbit import Stretch
+from ..lattice.transfer import Transfer, around, refined
+from ..linear.normal_form import NormalForm, normal_form_within
+from ..linear.resonant import DEFECT_TO_NOISE
+from ..linear.symplectic import Array, balancing_scales, relative_defect
+from .driving_terms import contributions
+from .modes import Complex, propagate
+from .phase import phase_advances
+
+# The optics' relative error is the matrix's over the distance to a resonance. Above this, the probes are refined.
+ERROR_BUDGET = 1e-6
+# An instability slower than this, per turn, is confirmed with refined probes.
+DOUBTFUL_GROWTH = 1e-3
+
+
+@dataclass(frozen=True)
+class PeriodicOptics:
+    transfer: Transfer
+    normal_form: NormalForm
+    v: Complex  # (2, 4, rows)
+    phases: Array  # (2, rows), in turns
+    tunes: Array  # with their integer parts
+
+    @property
+    def sources(self) -> Complex:
+        """(2, elements): each element's part in the difference and the sum term."""
+        return contributions(self.v, self.transfer.s, self.normal_form.tunes)
+
+
+def noise_of(transfer: Transfer) -> float:
+    """The relative error of the one-turn matrix, judged by its symplectic defect at the end and on the way there."""
+    samples = transfer.matrices[..., :: -max(1, transfer.stretch.count // 16)]
+    defects = relative_defect(np.moveaxis(samples, -1, 0))
+    return DEFECT_TO_NOISE * float(max(defects[0], np.median(defects)))
+
+
+def periodic_optics(ring: Stretch, apertures: bool = True) -> PeriodicOptics:
+    """The modes all round `ring`. Raises `UnstableError` with the whole tunes."""
+    transfer = around(ring, apertures)
+    noise = noise_of(transfer)
+    try:
+        form = normal_form_within(transfer.matrix, noise)
+        angles = 2 * np.pi * form.tunes
+        distance = min(np.abs(np.sin(angles)).min(), np.ptp(np.cos(angles)))
+        if noise <= DEFECT_TO_NOISE * ERROR_BUDGET * distance:
+            return _with_modes(transfer, form)
+    except UnstableError as error:
+        if error.verdict.growth_rate > DOUBTFUL_GROWTH:
+            raise _with_integers(error, transfer) from None
+    transfer = refined(transfer)
+    try:
+        return _with_modes(transfer, normal_form_within(transfer.matrix, noise_of(transfer)))
+    except UnstableError as error:
+        raise _with_integers(error, transfer) from None
+
+
+def _with_modes(transfer: Transfer, form: NormalForm) -> PeriodicOptics:
+    v = propagate(transfer.matrices, form.W)
+    phases = phase_advances(transfer, v)
+    return PeriodicOptics(transfer, form, v, phases, form.tunes + np.round(phases[:, -1] - form.tunes))
+
+
+def _with_integers(error: UnstableError, transfer: Transfer) -> UnstableError:
+    """The error with whole tunes. Even a mismatched beam's phase advance is within half a turn of the tune."""
+    with np.errstate(all="ignore"):
+        v = propagate(transfer.matrices, np.diag(balancing_scales(transfer.matrix)))
+        if not np.isfinite(v).all():  # the growth within one turn has used up every digit
+            return error
+        qx, qy = error.tunes + np.round(phase_advances(transfer, v)[:, -1] - error.tunes)
+    return UnstableError(error.verdict, (float(qx), float(qy)))

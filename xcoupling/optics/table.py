@@ -1,0 +1,96 @@
+"""The coupled Twiss table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xtrack as xt
+
+from ..errors import CouplingError, unknown_name
+from ..linear.symplectic import Array
+from .modes import w_matrices
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_RECOMPUTE = "_recompute"
+
+
+class _Recompute(xt.Action):
+    """Gives `line.match` a fresh table for each setting of its knobs."""
+
+    def __init__(self, compute: Callable[[], TwissTable]) -> None:
+        self.compute = compute
+
+    def run(self, allow_failure: bool = True) -> Any:
+        try:
+            return self.compute()
+        except CouplingError:
+            if allow_failure:
+                return "failed"  # xtrack's word for a step that the optimiser should take back
+            raise
+
+
+class TwissTable(xt.Table):
+    """Coupled optics at each element's entry and at the end, as an xtrack table. docs/table.md lists the columns."""
+
+    def __init__(self, data: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        kwargs.setdefault("sep_count", "::::")  # as in xtrack's twiss, 'name::1' is then a plain name
+        super().__init__(data, *args, **kwargs)
+
+    @classmethod
+    def build(cls, columns: dict[str, Any], scalars: dict[str, Any], compute: Callable[[], TwissTable]) -> TwissTable:
+        return cls(columns | scalars | {_RECOMPUTE: _Recompute(compute)}, col_names=list(columns), verify=False)
+
+    def _scalars(self) -> dict[str, Any]:
+        names = self.keys(exclude_columns=True)
+        return {name: value for name, value in self._data.items() if name in names and not name.startswith("_")}
+
+    @property
+    def W_matrix(self) -> Array:
+        """(rows, 4, 4): the symplectic matrix from normalised to real coordinates at each row."""
+        return w_matrices(self)
+
+    def to_pandas(self, index: str | None = None, columns: list[str] | None = None) -> pd.DataFrame:
+        """The columns as a DataFrame, with the scalars in its `attrs`."""
+        frame = super().to_pandas(index=index, columns=columns)
+        frame.attrs.update(self._scalars())
+        return frame
+
+    def plot(self, columns: str = "betx1 bety2 betx2 bety1", ax: Axes | None = None) -> Axes:
+        """Draw the space-separated `columns` against s, complex ones by their modulus, and return the axes."""
+        from ..plots.optics import along_s
+
+        return along_s(self, columns.split(), ax)
+
+    def target(self, quantity: Any, value: Any = None, at: str | None = None, **kwargs: Any) -> xt.Target:
+        """A target for `line.match` on a scalar, on a real column `at` an element, or on a function of the table.
+
+        `value` defaults to the present one. Other arguments, such as `tol` and `weight`, go to `xtrack.Target`.
+        """
+        if _RECOMPUTE not in self._data:
+            raise CouplingError("a table that was read or unpickled has no line to match: call xcoupling.twiss again")
+        if callable(quantity):
+            present = quantity(self)
+        elif quantity not in self._data:
+            raise unknown_name("column or scalar", quantity, self._data)
+        elif (at is None) == (quantity in self._col_names):
+            raise CouplingError(f"{quantity!r} is " + ("a scalar, and takes no at=" if at else "a column: give at="))
+        elif at is not None and at not in self.name:
+            raise unknown_name("element", at, self.name)
+        else:
+            present = self[quantity] if at is None else self[quantity, at]
+        if isinstance(present, complex):
+            raise CouplingError(f"{quantity!r} is complex: target its parts, as in lambda tw: tw['f1001', name].real")
+        value = present if value is None else value
+        return xt.Target(quantity, value, at=at, action=self._data[_RECOMPUTE], **kwargs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_data": {name: value for name, value in self._data.items() if name != _RECOMPUTE}}
+
+    def __repr__(self) -> str:
+        shown = [name for name in ("qx", "qy", "c_minus", "c_plus") if name in self._data]
+        summary = ", ".join(f"{name} = {self._data[name]:.7g}" for name in shown)
+        return "\n".join(filter(None, [summary, super().__repr__()]))
