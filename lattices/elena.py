@@ -52,7 +52,7 @@ def _define_magnets(env: xt.Environment) -> None:
         env.new(family, xt.Sextupole, length=0.15, k2=f"k{family}")
     env.new("cooler", xt.UniformSolenoid, length=1.3, ks="ksol")
     for number, sign in ((1, "-"), (2, "")):
-        env.new(f"sq{number}", xt.Quadrupole, length=0.15, k1s=f"ksq{number}")
+        env.new(f"sq{number}", xt.Quadrupole, length=0.15, k1s=f"ksq{number}", integrator="yoshida-6")
         env.new(f"comp{number}", xt.UniformSolenoid, length=0.36, ks=f"kcomp{number}")
         env.new(f"toroid{number}", xt.Multipole, knl=[f"{sign}ktor"])
 

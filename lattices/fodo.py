@@ -29,5 +29,9 @@ def build() -> xt.Line:
         env[f"k{name}"] = 0.0
         parts.append(env.new(name, SkewCoupling, k1sl=f"k{name}", at=cell * CELL_LENGTH + position))
     line = env.new_line(name="fodo", components=parts, length=CELLS * CELL_LENGTH)
+    line.element_names = [  # xtrack reuses a drift wherever its length fits
+        env.new(f"drift.{index}", name) if isinstance(env.get(name), xt.Drift) else name
+        for index, name in enumerate(line.element_names)
+    ]
     line.particle_ref = xt.Particles("proton", p0c=2e9)
     return line

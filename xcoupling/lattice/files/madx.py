@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -12,7 +13,7 @@ import xtrack as xt
 from ...errors import FileError
 from . import internals, vocabulary
 from .definitions import BeamLine, Definitions, Element, Sequence
-from .models import choose_models
+from .models import choose_model
 from .progress import WatchedElements
 from .rings import choose_ring
 from .statements import Statement
@@ -63,7 +64,10 @@ def build_ring(
         build(WatchedElements(described), {name: _line_for_xtrack(defined, name) for name in lines})
         for name in lines:
             env.lines[name].end_compose()
-        choose_models(env.get(name) for name, element in elements.items() if element.kind in ("sbend", "rbend"))
+        for name, given in described.items():
+            if given.get("fint") is not None and elements[name].kind == "dipedge":
+                env.set(name, fint=given["fint"])  # xtrack's loader files it under a bend's name for it
+            choose_model(env.get(name), skew="k1s" in given and not isinstance(given["k1s"], float))
     return env.lines[ring]
 
 
@@ -160,11 +164,14 @@ def _line_for_xtrack(defined: Definitions, name: str) -> dict[str, Any]:
     line = defined.lines[name]
     if isinstance(line, BeamLine):
         return {"parent": "line", "elements": _flattened(defined, line.members)}
-    placed = []
+    placed, counts = [], Counter(one.name for one in line.placements)
     for one in line.placements:
+        if one.start and counts[one.start] != 1:
+            raise one.origin.error("from= must name an element that occurs once in this sequence")
         if isinstance(inner := defined.lines.get(one.name), Sequence) and inner.refpos:
             raise inner.origin.error("refpos is not supported")
-        placed.append((one.name, {"at": one.at.expression} | ({"from": one.start} if one.start else {})))
+        # MAD-X counts from= from the other element's centre, and xtrack from the point that `refer` names.
+        placed.append((one.name, {"at": one.at.expression} | ({"from": f"{one.start}@center"} if one.start else {})))
     return {"parent": "sequence", "l": line.length.expression, "refer": line.refer, "elements": placed}
 
 

@@ -2,18 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+import math
+
+import xtrack as xt
+
+KICKS_PER_STEP = 7  # of xtrack's sixth-order integrator
+MAX_STEP_PHASE = 0.15  # rad of focusing in one step; keeps the tunes of SLS 2, with 288 gradient bends, within 1e-5
 
 
-def choose_models(bends: Iterable[Any]) -> None:
-    """Give each bend the body that is solved in closed form for its field, and edges that feel the orbit.
+def choose_model(element: object, skew: bool = False) -> None:
+    """Give a bend an exact dipole body and edges that feel the orbit, and a gradient enough integration steps.
 
-    xtrack's default body integrates a gradient in kicks, which moves the tunes of SLS 2 by 4e-3. 'mat-kick-mat' is
-    exact in the gradient, but expands in the orbit, which moves LEIR's by 3e-3; 'bend-kick-bend' is exact for a pure
-    dipole on any orbit. The default linear edge misses another 2e-3 in LEIR, and some chromaticity everywhere. The
-    'full' edge costs more than 'dipole-only' for a quadrupole fringe that MAD-X does not have.
+    xtrack's defaults miss MAD-X's tunes by 4e-3 in SLS 2, whose strong gradients get one step, and by 2e-3 in LEIR,
+    whose edges see a large orbit. 'mat-kick-mat' is exact in the gradient and a little cheaper, but expands in the
+    orbit: 3e-3 in LEIR. The 'full' edge costs more than 'dipole-only' for a quadrupole fringe that MAD-X lacks.
+
+    A quadrupole's skew strength gets a single kick by default, which is wrong in second order. `skew` says that this
+    strength follows a knob, even if it is zero now.
     """
-    for bend in bends:
-        bend.model = "mat-kick-mat" if bend.k1 else "bend-kick-bend"
-        bend.edge_entry_model = bend.edge_exit_model = "dipole-only"
+    if isinstance(element, xt.Bend | xt.RBend):
+        element.model = "bend-kick-bend"
+        element.edge_entry_model = element.edge_exit_model = "dipole-only"
+        if element.k1:
+            _integrate(element, abs(element.k1) + element.h**2)
+    elif isinstance(element, xt.Quadrupole) and (skew or element.k1s):
+        _integrate(element, math.hypot(element.k1, element.k1s))
+
+
+def _integrate(magnet: xt.Bend | xt.RBend | xt.Quadrupole, focusing: float) -> None:
+    steps = math.ceil(math.sqrt(focusing) * abs(magnet.length) / MAX_STEP_PHASE)
+    magnet.integrator, magnet.num_multipole_kicks = "yoshida-6", KICKS_PER_STEP * max(steps, 1)

@@ -35,21 +35,24 @@ def convert(ring: Any, path: Path) -> xt.Line:
         warnings.simplefilter("ignore")  # of elements that are replaced, which are judged below
         cell = ring.disable_6d(copy=True)
         converted = XsLine.from_at(cell, match_model=True).to_dict()
-    names = _unique([element.FamName for element in cell] * periods)
     if len(converted["elements"]) != len(cell):
         raise ValueError("pyAT gives two elements the same name")
-    described = [
-        _mended(dict(converted["elements"][n]), e) for n, e in zip(converted["element_names"], cell, strict=True)
-    ]
-    if lost := {e.FamName for e, d in zip(cell, described, strict=True) if _is_lost(e, d)}:
+    parts, lost = [], set()
+    for name, element in zip(converted["element_names"], cell, strict=True):
+        described = _mended(dict(converted["elements"][name]), element)
+        parts += _with_errors(described, element)
+        if _is_lost(element, described):
+            lost.add(element.FamName)
+    if lost:
         notify(f"{path}: elements that xtrack lacks are replaced by drifts: {listing(sorted(lost))}")
-    elements = WatchedElements(zip(names, described * periods, strict=True))
+    names = _unique([family for family, _ in parts] * periods)
+    elements = WatchedElements(zip(names, [described for _, described in parts] * periods, strict=True))
     line = xt.Line.from_dict({"elements": elements, "element_names": names}, verbose=False, with_progress=False)
     particle = converted["particle_ref"]
     line.particle_ref = xt.Particles(mass0=particle["mass0"], q0=particle["q0"], gamma0=particle["gamma0"])
     if periods > 1:
         notify(f"{path}: the file holds one of {periods} periods, which is repeated to make the ring")
-    _compare(cell, line.env.new_line(components=names[: len(cell)]), line.particle_ref, periods, path)
+    _compare(cell, line.env.new_line(components=names[: len(parts)]), line.particle_ref, periods, path)
     return line
 
 
@@ -73,7 +76,7 @@ def _is_lost(element: Any, described: dict[str, Any]) -> bool:
 
 
 def _mended(described: dict[str, Any], element: Any) -> dict[str, Any]:
-    """Put back what the converter drops: magnet gaps, kicks, and errors given as matrices."""
+    """Put back what the converter drops: magnet gaps and kicks."""
     length = float(element.Length)
     if described["__class__"] == "Cavity":
         return {key: value for key, value in described.items() if key != "integrator"}
@@ -95,17 +98,24 @@ def _mended(described: dict[str, Any], element: Any) -> dict[str, Any]:
         for key, kick in (("knl", -kicks[0]), ("ksl", kicks[1])):
             first, *others = described.get(key, [0.0])
             described[key] = [first + kick, *others]
-    described.update(_misalignment(element, described))
     return described
 
 
-def _misalignment(element: Any, described: dict[str, Any]) -> dict[str, float]:
-    """The roll and the shifts that older files give only as the entrance matrix R1 and vector T1."""
-    if any(key.startswith(("shift_", "rot_")) for key in described):
-        return {}
-    rotation, shift = getattr(element, "R1", np.eye(6)), getattr(element, "T1", np.zeros(6))
-    errors = {"rot_s_rad": math.atan2(rotation[0, 2], rotation[0, 0]), "shift_x": -shift[0], "shift_y": -shift[2]}
-    return {key: float(value) for key, value in errors.items() if value}
+def _with_errors(described: dict[str, Any], element: Any) -> list[tuple[str, dict[str, Any]]]:
+    """The element with the misalignments that a file gives only as the matrix R1 and the vectors T1 and T2."""
+    if any(key.startswith(("shift_", "rot_")) for key in described) or described["__class__"] in ("Drift", "Marker"):
+        return [(element.FamName, described)]
+    rotation = getattr(element, "R1", np.eye(6))
+    if roll := math.atan2(rotation[0, 2], rotation[0, 0]):
+        described = described | {"rot_s_rad": roll}
+
+    def offsets(side: str, vector: str) -> list[tuple[str, dict[str, Any]]]:
+        x, px, y, py = map(float, getattr(element, vector, np.zeros(6))[:4])
+        shift = f"{element.FamName}_{side}_shift", {"__class__": "Translation", "shift_x": -x, "shift_y": -y}
+        kick = f"{element.FamName}_{side}_angle", {"__class__": "Multipole", "knl": [-px], "ksl": [py]}
+        return [shift] * bool(x or y) + [kick] * bool(px or py)
+
+    return [*offsets("entry", "T1"), (element.FamName, described), *offsets("exit", "T2")]
 
 
 def _compare(cell: Any, line: xt.Line, particle: Any, periods: int, path: Path) -> None:

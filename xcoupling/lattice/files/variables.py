@@ -51,7 +51,6 @@ _FUNCTIONS = {
     for name, function in {
         **{name: getattr(math, name) for name in ("sqrt", "log", "log10", "asin", "acos", "exp", "floor", "ceil")},
         "frac": lambda x: math.modf(x)[0],
-        "round": lambda x: math.copysign(math.floor(abs(x) + 0.5), x),
     }.items()
 }
 

@@ -67,7 +67,7 @@ APERTURE_ATTRIBUTES = _words("aperture aper_vx aper_vy xsize ysize")
 # Attributes without bearing on the optics.
 DESCRIPTIVE_ATTRIBUTES = _words(
     """aper_offset aper_tilt aper_tol apertype assembly_id calib comments kmax kmin magnet mech_sep method model
-    n_bessel no_cavity_totalpath nst polarity slice slot_id thick type v_pos betrf pg shunt tfill exact"""
+    n_bessel no_cavity_totalpath nst polarity slice slot_id thick type v_pos betrf pg shunt tfill exact entrance"""
 )
 # Attributes that matter only to the types that honour them.
 IDLE_ELSEWHERE = _words("lrad tilt")

@@ -1,0 +1,58 @@
+"""A small ring in MAD-X, and MAD-X's own optics for it."""
+
+import warnings
+
+import xcoupling as xcp
+
+BEAM = "beam, particle=proton, pc=2;\n"
+STRENGTHS = "kqf = 0.43;\nkqd = -0.365;\nksq = 0.004;\n"
+MAGNETS = """\
+qf: quadrupole, l=0.5, k1:=kqf;
+qd: quadrupole, l=0.5, k1:=kqd;
+mb: sbend, l=3, angle=pi/8;
+sq: multipole, ksl:={0, ksq};
+"""
+SEQUENCES = """\
+cell: sequence, l=12;
+  qf, at=0.5;
+  mb, at=3.5;
+  qd, at=6.5;
+  mb, at=9.5;
+  sq, at=11.5;
+endsequence;
+ring: sequence, l=96, refer=entry; cell, at=0; cell, at=12; cell, at=24; cell, at=36; cell, at=48; cell, at=60;\
+ cell, at=72; cell, at=84; endsequence;
+"""
+RING = BEAM + STRENGTHS + MAGNETS + SEQUENCES
+
+
+def written(folder, text, name="ring.madx"):
+    path = folder / name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(text if isinstance(text, bytes) else text.encode())
+    return path
+
+
+def quietly_loaded(*sources, **options):
+    """`load`, for input that must not cause a warning."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", xcp.CouplingWarning)
+        return xcp.load(*sources, **options)
+
+
+def tunes(line):
+    twiss = line.twiss4d(chrom=False)
+    return twiss.qx, twiss.qy
+
+
+def madx_twiss(*texts, sequence="ring"):
+    """MAD-X's tunes, and its one-turn matrix."""
+    from cpymad.madx import Madx
+
+    with Madx(stdout=False) as madx:
+        for text in texts:
+            madx.input(text)
+        madx.use(sequence)
+        table = madx.twiss(rmatrix=True)
+        matrix = [[table[f"re{row}{column}"][-1] for column in range(1, 5)] for row in range(1, 5)]
+        return (table.summary.q1, table.summary.q2), matrix
