@@ -32,7 +32,7 @@ KNOBS = {
 }
 
 # Each straight section: its length, and its elements' centres from the exit of the bend before it.
-SECTIONS = (
+SECTIONS: tuple[tuple[float, dict[str, float]], ...] = (
     (LONG, {}),
     (SHORT, {"sf.2": 0.2746, "q1.2": 0.6246, "q2.2": 1.0978, "sd.2": 1.4878, "q3.2": 3.471}),
     (SHORT, {"q3.3": 0.4246, "q2.3": 2.7978, "q1.3": 3.271}),

@@ -25,9 +25,15 @@ def with_bend(attributes):
 
 
 SAME_AS_MADX = {
-    "statements after others on a line": HEAD + cell() + "select, flag=twiss, clear; kqf=0.44; use, period=ring; kqd=-0.37;",
-    "names that begin with keywords": HEAD + cell() + "iff=0.2; selected=0.2; returned=0.03; used=0.01; kqf=iff+selected+returned+used;",
-    "if, elseif and else": HEAD + cell() + "n=2; if (n==1) {kqf=0.1;} elseif (n>1 && n<3) {kqf=0.45; if (n<>2) {kqd=0;}} else {kqf=0;}",
+    "statements after others on a line": HEAD
+    + cell()
+    + "select, flag=twiss, clear; kqf=0.44; use, period=ring; kqd=-0.37;",
+    "names that begin with keywords": HEAD
+    + cell()
+    + "iff=0.2; selected=0.2; returned=0.03; used=0.01; kqf=iff+selected+returned+used;",
+    "if, elseif and else": HEAD
+    + cell()
+    + "n=2; if (n==1) {kqf=0.1;} elseif (n>1 && n<3) {kqf=0.45; if (n<>2) {kqd=0;}} else {kqf=0;}",
     "a power after a minus": HEAD + cell() + "a=0.6; kqd=-a^2; kqf=0.9*(-a^2+0.85);",
     "a tower of powers": HEAD + cell() + "kqf=0.8^2^2;",
     "a Fortran exponent": HEAD + cell() + "kqf=4.4d-1;",
@@ -60,16 +66,20 @@ SAME_AS_MADX = {
     "a tilted multipole": with_extra("multipole, knl={0, 0.02}, tilt=0.3"),
     "a dipole edge": with_extra("dipedge, h=0.1, e1=0.2, fint=0.5, hgap=0.05"),
     "a separator that is off": with_extra("elseparator, l=0.5, ex=0"),
-    "a beam that runs backwards": with_extra("solenoid, l=0.8, ks=0.1") + "kqf=-0.43; kqd=0.365; mb, e1=0.1, e2=0.05, fint=0.4, hgap=0.1; qf, k1s=0.01; beam, bv=-1;",
+    "a beam that runs backwards": with_extra("solenoid, l=0.8, ks=0.1")
+    + "kqf=-0.43; kqd=0.365; mb, e1=0.1, e2=0.05, fint=0.4, hgap=0.1; qf, k1s=0.01; beam, bv=-1;",
     "positions of exits": HEAD + cell(CELL, "l=12, refer=exit"),
     "positions from another element": HEAD + cell(CELL.replace("qd, at=6.5", "qd, at=3, from=mb")),
-    "positions of entries from another": HEAD + cell("qf, at=0; mb, at=2; qd, at=4, from=mb; m2: mb, at=8;", "l=12, refer=entry"),
-    "positions of exits from another": HEAD + cell("qf, at=0.5; mb, at=5; qd, at=4, from=mb; m2: mb, at=11;", "l=12, refer=exit"),
+    "positions of entries from another": HEAD
+    + cell("qf, at=0; mb, at=2; qd, at=4, from=mb; m2: mb, at=8;", "l=12, refer=entry"),
+    "positions of exits from another": HEAD
+    + cell("qf, at=0.5; mb, at=5; qd, at=4, from=mb; m2: mb, at=11;", "l=12, refer=exit"),
     "a strong skew quadrupole": with_extra("quadrupole, l=1, k1s=0.05"),
     "a variable set inside a sequence": HEAD + cell("kqf=0.45;" + CELL),
-    "reflected lines within lines": HEAD + "d: drift, l=1; a: line=(qf,d,mb,sq); b: line=(d,qd,2*d); ring: line=(-(a,b),mb,d);",
+    "reflected lines within lines": HEAD
+    + "d: drift, l=1; a: line=(qf,d,mb,sq); b: line=(d,qd,2*d); ring: line=(-(a,b),mb,d);",
     "a sequence within a sequence": HEAD + cell().replace("ring", "part") + cell("part, at=6.5;", "l=12.6"),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("text", SAME_AS_MADX.values(), ids=SAME_AS_MADX)

@@ -56,10 +56,10 @@ def test_an_element_that_is_lost_in_conversion_is_warned_of_with_its_effect(tmp_
     assert "drifts: LENS" in str(caught[0].message) and "tunes differ from pyAT's" in str(caught[1].message)
 
 
-@pytest.mark.parametrize(("suffix", "name"), [(".m", "'QD'"), (".repr", "'QD'")])
-def test_python_in_a_pyat_file_is_not_run(tmp_path, suffix, name):
+@pytest.mark.parametrize("suffix", [".m", ".repr"])
+def test_python_in_a_pyat_file_is_not_run(tmp_path, suffix):
     small_ring().save(path := tmp_path / f"ring{suffix}")
-    path.write_text(path.read_text().replace(name, f"open({str(tmp_path / 'ran')!r}, 'w').name", 1))
+    path.write_text(path.read_text().replace("'QD'", f"open({str(tmp_path / 'ran')!r}, 'w').name", 1))
     with pytest.raises(xcp.FileError, match="plain values"):
         xcp.load(path)
     assert not (tmp_path / "ran").exists()
@@ -79,6 +79,15 @@ def test_an_element_that_pyat_would_skip_is_refused(tmp_path):
     path.write_text(path.read_text().replace("atquadrupole", "atunheard", 1))
     with pytest.raises(xcp.FileError, match="one of the elements"):
         xcp.load(path)
+
+
+def test_a_pass_method_cannot_name_a_python_module(tmp_path, monkeypatch):
+    written(tmp_path, f"open({str(tmp_path / 'ran')!r}, 'w')", "HomePass.py")
+    monkeypatch.syspath_prepend(tmp_path)
+    small_ring(at.Marker("M", PassMethod="HomePass")).save(tmp_path / "ring.json")
+    with pytest.raises(xcp.FileError, match="no pass method HomePass"):
+        xcp.load(tmp_path / "ring.json")
+    assert not (tmp_path / "ran").exists()
 
 
 def test_an_unknown_ring_or_a_missing_pyat_is_explained(monkeypatch):

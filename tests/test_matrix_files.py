@@ -58,6 +58,7 @@ FAULTS = {
     "1 lines with 16 numbers": lines(matrix=MATRIX.reshape(1, 16)),
     "row 2, column 2 is not a finite": lines().replace("0.0", "NaN"),
     "order x, px, y, py": "x y px py\n" + lines(),
+    "could be a negative": lines(",").replace("-0.5", "(0.5)"),
     "complex128": npy(MATRIX * 1j),
     "not a readable .npy": npy(MATRIX.astype(object)),
 }

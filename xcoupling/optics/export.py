@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,7 +15,7 @@ import pandas as pd
 import xtrack as xt
 
 from ..errors import CouplingError, CouplingWarning, FileError
-from ..lattice.files.text import blamed_on, decode, listing, local_path, read_bytes, require_content
+from ..lattice.files.text import blamed_on, decode, is_unicode, listing, local_path, read_bytes, require_content
 from .atomic import atomic_output
 from .formats import plain_json, spreadsheet, tfs
 from .formats.flat import FORMAT_VERSION, TEXT_TYPES, FlatTable, Typed, flatten, is_storable, restore
@@ -65,7 +65,8 @@ def read_table(path: str | os.PathLike[str]) -> xt.Table | pd.DataFrame:
     The format is told from the content. Another program's TFS or CSV file gives a DataFrame.
     """
     path = local_path(path)
-    text = require_content(decode(read_bytes(path, MAX_TABLE_BYTES), path), path)
+    data = read_bytes(path, MAX_TABLE_BYTES)
+    text = require_content(decode(data, path), path)
     form = _format_of(text)
     with blamed_on(path, "not a readable table"):
         flat = form.loads(text)
@@ -76,10 +77,19 @@ def read_table(path: str | os.PathLike[str]) -> xt.Table | pd.DataFrame:
         single = {label: [value] for label, value in flat.scalars.items()}
         typed_scalars = restore(single, layout.get("scalar_types", ()), form.name_for, foreign=not layout)
         table = _assemble(layout, columns, {name: values.tolist()[0] for name, (_, values) in typed_scalars.items()})
-    if len(table) != layout.get("rows", len(table)):
-        message = f"{path}: cut off or edited: it has {len(table)} rows, and was written with {layout['rows']}"
-        warnings.warn(message, CouplingWarning, stacklevel=2)
+    for doubt in _doubts(flat, len(table), garbled=not text.isascii() and not is_unicode(data)):
+        warnings.warn(f"{path}: {doubt}", CouplingWarning, stacklevel=2)
     return table
+
+
+def _doubts(flat: FlatTable, rows: int, garbled: bool) -> Iterator[str]:
+    """The signs that a file has changed since it was written."""
+    if rows != flat.layout.get("rows", rows):
+        yield f"cut off or edited: it has {rows} rows, and was written with {flat.layout['rows']}"
+    if gone := [name for name, _, label, *_ in flat.layout.get("column_types", ()) if label not in flat.columns]:
+        yield f"columns were renamed or deleted, among them {listing(gone)}"
+    if garbled:
+        yield "not in UTF-8: text is read as Windows-1252, and letters of other alphabets will be wrong"
 
 
 def _format_of(text: str) -> ModuleType:
@@ -111,8 +121,10 @@ def _parts(table: object) -> tuple[str, dict[str, Any], dict[Any, Any], list[lis
     if not isinstance(table, xt.Table):
         raise CouplingError(f"write_table takes an xtrack table or a DataFrame, not {type(table).__name__}")
     others = table.keys(exclude_columns=True)
-    scalars = {name: table[name] for name in table.keys() if name in others and not name.startswith("_")}  # noqa: SIM118
-    columns = {name: np.asarray(table[name]) for name in table.cols.names}
+    names = [name for name in table.keys() if name in others and not name.startswith("_")]  # noqa: SIM118
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # xtrack's twiss keeps old names too
+        scalars = {name: table[name] for name in names}
+        columns = {name: np.asarray(table[name]) for name in table.cols.names}
     return "twiss" if isinstance(table, _twiss_class()) else "table", columns, scalars, []
 
 

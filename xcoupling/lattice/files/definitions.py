@@ -167,7 +167,8 @@ class Definitions:
         if owner == "beam":
             current = self.beam_of(self.used[-1] if self.used else None)
             species, p0c = current.resolve() if current else (None, None)
-            known = beam.beam_quantities(*(species or beam.SPECIES[beam.DEFAULT_PARTICLE]), p0c) if p0c else {}
+            mass, charge = species or beam.SPECIES[beam.DEFAULT_PARTICLE]
+            known = beam.beam_quantities(mass, charge, p0c) if p0c else {}
             return Value(known[attribute]) if attribute in known else unknown
         if isinstance(sequence := self.lines.get(owner), Sequence) and attribute == "l":
             return sequence.length

@@ -33,8 +33,8 @@ def _explodes(node: ast.AST) -> bool:
     for side in (node.left, node.right):
         if isinstance(side, ast.List | ast.Tuple) or isinstance(getattr(side, "value", 0), str | bytes):
             return True
-    if isinstance(node.op, ast.Pow) and not any(isinstance(part, ast.Subscript) for part in ast.walk(node)):
+    if isinstance(node.op, ast.Pow) and not any(isinstance(part, ast.Name) for part in ast.walk(node)):
         exponent = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
-        small = isinstance(exponent, ast.Constant) and isinstance(exponent.value, int | float)
-        return not (small and getattr(exponent, "value") <= MAX_EXPONENT and not isinstance(node.left, ast.BinOp))  # noqa: B009
+        size = exponent.value if isinstance(exponent, ast.Constant) else None
+        return not isinstance(size, int | float) or size > MAX_EXPONENT or isinstance(node.left, ast.BinOp)
     return isinstance(node.op, ast.LShift)

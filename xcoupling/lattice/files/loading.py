@@ -9,6 +9,7 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import xtrack as xt
 
@@ -48,7 +49,7 @@ def load(
 
     Whatever is assumed or left out is said in a `CouplingWarning`.
     """
-    given = [item for source in sources for item in (source if isinstance(source, list | tuple) else [source])]
+    given: list[Any] = [item for one in sources for item in (one if isinstance(one, list | tuple) else [one])]
     if not given or not all(isinstance(item, str | os.PathLike) and os.fspath(item) for item in given):
         raise CouplingError(f"load needs the paths of lattice files, or one of {listing(bundled_lattices())}")
     species = None if particle is None else beam.named_species(particle)
@@ -134,7 +135,8 @@ def _adjust(
     elif species:
         line.particle_ref = beam.reference_particle(species, p0c or float(saved.p0c[0]))
     elif p0c:
-        line.particle_ref = beam.reference_particle((float(saved.mass0), float(saved.q0)), p0c)
+        line.particle_ref = saved.copy()
+        line.particle_ref.p0c = p0c
     return line
 
 

@@ -61,6 +61,8 @@ def _cleaned(text: str) -> str:
 
 def _parse(text: str, path: Path) -> np.ndarray:
     """The one matrix that the text can mean, whichever separators and decimal mark it has."""
+    if match := re.search(r"(?<!\w)(\(\s*\d*[.,]?\d[-+\de]*\s*\))", _cleaned(text), re.IGNORECASE):
+        raise FileError(f"{path}: {match[1]} could be a negative number; write it without brackets")
     readings = list(_readings(_cleaned(text)))
     found = [(matrix, rows) for rows in readings if (matrix := _matrix(rows)) is not None]
     if not found:

@@ -28,7 +28,7 @@ MATLAB_MARK = b"MATLAB "
 
 _M_FILE = re.compile(r"(?:\s*%.*\n)*\s*function\s[^;\n]*\n(?:\s*%.*\n)*\s*\w+\s*=\s*\{[ \t.]*\n")
 _M_ELEMENT = re.compile(r"(at\w+)\s*\((.*)\)\s*[;,]?\s*(?:\.\.\.)?")
-_M_ARRAY = re.compile(r"\[[-+\w\s.;\[\]]*\]")  # pyAT reads these with numpy, not with eval
+_M_ARRAY = re.compile(r"\[(?:[-+\d\s.;eE\[\]]|(?i:nan|inf))*\]")  # pyAT reads these with numpy, not with eval
 _REPR_FILE = re.compile(r"\s*\{\s*'")
 _NUMBERS = {"NaN", "nan", "inf", "true", "false", "uint8"}
 _NUMPY = {"float64", "int64", "int32", "uint8", "str_", "True_", "False_"}
@@ -94,6 +94,10 @@ def _load(reader: Any, data: bytes, path: Path, **options: str) -> xt.Line:
         files.notify(f"{path}: pyAT remarks: {remarks[0]}{more}")
     if not len(ring):
         raise FileError(f"{path}: the ring is empty")
+    # Tracking imports a module by the name of each pass method, so only pyAT's own are let through.
+    own = {file.name.partition(".")[0] for file in importlib.resources.files("at.integrators").iterdir()}
+    if foreign := {str(element.PassMethod) for element in ring} - own:
+        raise FileError(f"{path}: pyAT has no pass method {one_line(listing(sorted(foreign)))}")
     with blamed_on(path, "the ring cannot be converted to xtrack"):
         return convert(ring, path)
 
@@ -110,7 +114,7 @@ def _checked_m(text: str, path: Path) -> str:
     """The file as pyAT wants it: two opening lines, then an element a line, whose arguments are plain values."""
     opening = _M_FILE.match(text)
     assert opening is not None
-    lines = []
+    lines: list[str] = []
     for number, line in enumerate(map(str.strip, text[opening.end() :].split("\n")), opening[0].count("\n") + 1):
         if line.startswith("}"):
             return "\n".join(["function", "{", *lines, "};\n"])

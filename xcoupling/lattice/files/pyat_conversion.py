@@ -94,7 +94,7 @@ def _mended(described: dict[str, Any], element: Any) -> dict[str, Any]:
     for side in ("entry", "exit"):
         if (gap := described.pop(f"edge_{side}_gap", None)) is not None:
             described[f"edge_{side}_hgap"] = gap / 2
-    if np.any(kicks := getattr(element, "KickAngle", 0)):
+    if np.any(kicks := getattr(element, "KickAngle", (0, 0))):
         for key, kick in (("knl", -kicks[0]), ("ksl", kicks[1])):
             first, *others = described.get(key, [0.0])
             described[key] = [first + kick, *others]

@@ -13,7 +13,7 @@ from .text import one_line
 NAME = r"[a-z_.][\w.$]*"
 QUOTED_LENGTH = 60  # characters of a statement that a message quotes
 
-_STRING = r""""[^"]*"|'[^'\n]*'"""
+_STRING = r""""[^"\n]*"|'[^'\n]*'"""
 _COMMENT = re.compile(r""""[^"\n]*"|'[^'\n]*'|(?:!|//)[^\n]*|/\*.*?(?:\*/|\Z)|&[ \t]*(?=\n|!|//)""", re.DOTALL)
 _DELIMITER = re.compile(rf"{_STRING}|[;{{}}]")
 _COMMA = re.compile(rf"{_STRING}|[,(){{}}]")

@@ -109,6 +109,15 @@ def decode(data: bytes, path: Path) -> str:
     return text
 
 
+def is_unicode(data: bytes) -> bool:
+    """Whether `decode` is sure of every letter, and need not assume a code page."""
+    try:
+        data.decode(_encoding(data))
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
 def require_content(text: str, path: Path) -> str:
     """`text`, unless it is blank."""
     if not text or text.isspace():

@@ -135,8 +135,8 @@ def _converted(label: str, cells: list[Any], convert: Callable[[Any], Any]) -> l
 
 
 def _to_float(cell: Any) -> float:
-    if isinstance(cell, str) and "_" in cell:
-        raise ValueError(cell)
+    if isinstance(cell, str):
+        return float(cell.replace("\u2212", "-").replace("_", "?"))  # Python alone reads 1_0 as ten
     return math.nan if cell is None else float(cell)
 
 

@@ -48,7 +48,7 @@ def loads(text: str) -> FlatTable:
     delimiter = max(",;\t|", key=unquoted.count)
     reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
     heading, *rows = ([cell.strip() for cell in row] for row in reader)
-    layout = next((json.loads(cell) for cell in heading if _NOTE.match(cell)), {})
+    layout: dict[str, Any] = next((json.loads(cell) for cell in heading if _NOTE.match(cell)), {})
     if layout:
         check_version(layout)
     kept = {i: _cell(cell) or "" for i, cell in enumerate(heading) if cell and not _NOTE.match(cell)}

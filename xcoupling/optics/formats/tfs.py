@@ -59,10 +59,16 @@ def loads(text: str) -> FlatTable:
     if _VERSION in header:
         check_version(layout := {"xcoupling": int(header.pop(_VERSION))})
         layout |= json.loads(header.pop(_LAYOUT).strip('"').replace("'", '"'))
-        if len(rows) != layout["rows"] or not text.rstrip(" \t").endswith("\n"):
+        if len(rows) != layout["rows"] or not _ends_whole(text):
             raise ValueError(f"cut off or edited: it should have {layout['rows']} complete rows")
     columns = {label: [row[i] for row in rows] for i, label in enumerate(labels)}
     return FlatTable(columns, {label: _cell(word) for label, word in header.items()}, layout)
+
+
+def _ends_whole(text: str) -> bool:
+    """Without a final line break, only the alignment shows that the last number has all its digits."""
+    *_, before, last = text.rsplit("\n", 2)
+    return not last.strip() or last.endswith('"') or len(last) == len(before)
 
 
 def _word(cell: Any) -> str:
