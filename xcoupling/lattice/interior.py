@@ -46,7 +46,7 @@ def _fractions(angle: float) -> Array:
 
 def _flow(generator: Array) -> Array:
     steps = len(_fractions(np.abs(np.linalg.eigvals(generator)).max()))
-    powers = expm(generator / steps)[None]
+    powers: Array = expm(generator / steps)[None]
     while len(powers) < steps:
         powers = np.concatenate([powers, powers @ powers[-1]])
     return powers[:steps]
@@ -56,7 +56,7 @@ def _generator(magnet: Any, delta: float) -> Array:
     """dz/ds = J ∂H/∂z in the body of a magnet, with the paper's Hamiltonian."""
 
     def gradient(own: str, integrated: str) -> float:
-        extra = getattr(magnet, integrated, ())
+        extra: Any = getattr(magnet, integrated, ())
         return float(getattr(magnet, own, 0.0)) + (extra[1] / magnet.length if len(extra) > 1 else 0.0)
 
     k1, k1s = gradient("k1", "knl"), gradient("k1s", "ksl")

@@ -237,6 +237,17 @@ class Tracker:
         angles = memory[layout.angle_offsets[:, None] + np.arange(8)].view(float).ravel()
         return np.concatenate([layout.rotations[np.abs(angles) > np.pi], layout.segment_maps])
 
+    def rows_of(self, elements: list[Any]) -> list[NDArray[np.intp]]:
+        """For each element, the rows that it stands behind: its own, its replicas' and its slices'."""
+        with _private_names():
+            own = np.array([element._offset for element in self.elements])
+            parents = np.full(self.size, -1)
+            for row in np.flatnonzero(self._table.parent_name[:-1].astype(bool)).tolist():
+                parents[row] = self.magnet(row)._offset
+            here = [getattr(element, "_buffer", None) is self._data._buffer for element in elements]
+            places = [element._offset if found else -2 for element, found in zip(elements, here, strict=True)]
+        return [np.flatnonzero((own == place) | (parents == place)) for place in places]
+
     def magnet(self, row: int) -> Any:
         """The element that holds the strengths of a row: its own, or a slice's parent."""
         element = self.elements[row]

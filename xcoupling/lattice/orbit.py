@@ -26,7 +26,7 @@ TYPICAL_SCALES = np.array([TYPICAL_BETA**0.5, TYPICAL_BETA**-0.5] * 2)
 
 @dataclass(frozen=True)
 class Stretch:
-    """`count` elements of a line from row `first`, going round its end if need be, at the momentum deviation `delta`."""
+    """`count` elements of a line from row `first`, going round its end if need be, at the momentum offset `delta`."""
 
     tracker: Tracker
     first: int

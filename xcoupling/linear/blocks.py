@@ -59,6 +59,12 @@ def _classify(trace: Array, t: Array, u2: Array, margin: Array | float) -> tuple
     return kind, growth, delicate
 
 
+def integer_distance(m: Array) -> Array:
+    """det(1 - M) = (2 - 2 cos Ω1)(2 - 2 cos Ω2), which vanishes on an integer resonance."""
+    trace, _, _, u2 = _traces(m)
+    return (2 - 0.5 * trace) ** 2 - 0.25 * u2
+
+
 def verdicts(m: Array, noise: Array | float) -> tuple[NDArray[np.int8], Array]:
     """Kind and growth rate of each matrix, whose entries are uncertain by about `noise`."""
     trace, t, _, u2 = _traces(m)

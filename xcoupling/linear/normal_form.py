@@ -112,7 +112,7 @@ def normal_form_within(matrices: Array, noise_floor: float) -> NormalForm:
     shape, count = matrices.shape[:-2], matrices.size // 16
     codes, growth_rate, share = np.empty(count, np.int8), np.empty(count), np.empty(count)
     coupling, (tunes, beta, alpha) = np.empty((2, 2, count)), np.empty((3, 2, count))
-    columns = (codes, growth_rate, share, coupling, tunes, beta, alpha)
+    columns: tuple[Array, ...] = (codes, growth_rate, share, coupling, tunes, beta, alpha)
     for part, m, noise in batches(matrices):
         for column, values in zip(columns, blocks.modes(m, noise, noise_floor), strict=True):
             column[..., part] = values

@@ -101,7 +101,7 @@ def _quarter_trace(matrix: Array) -> Array:
 
 
 def _splitting(m: Array, n: Array, cos: Array, sin2: Array, noise: Array) -> tuple[Array, Array]:
-    """V and its noise. Where M is near ±1, V is of second order in the tunes, and N² = 2 cos V - sin² knows it better."""
+    """V and its noise. Near M = ±1, V is of second order in the tunes, and N² = 2 cos V - sin² knows it better."""
     v = 0.5 * (m + conjugate(m)) - _each(cos) * IDENTITY
     small = (size(n) < 0.25) & (np.abs(cos) > 0.5)
     v[small] = (n[small] @ n[small] + _each(sin2[small]) * IDENTITY) / _each(2 * cos[small])

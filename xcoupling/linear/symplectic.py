@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import CouplingError
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]  # of float64
 
 J = np.kron(np.eye(2), [[0.0, 1.0], [-1.0, 0.0]])
 
@@ -155,3 +156,20 @@ def symplectify(matrix: ArrayLike) -> Array:
         raise CouplingError(
             f"the matrix is too far from symplectic to mend: M^T J M - J reaches {np.max(defect(original)):.2e}"
         )
+
+
+def without_coupling(matrices: Array) -> Array:
+    """Of single elements (n, 4, 4), the focusing that each has in its own rotating frame (the paper's Section II).
+
+    A skew kick and a thin rotation become the identity, and a solenoid its round focusing.
+    """
+    blocks = np.stack([matrices[:, :2, :2], matrices[:, 2:, 2:]])
+    crossed = np.stack([matrices[:, :2, 2:], -matrices[:, 2:, :2]])  # all that is left at a quarter turn
+    blocks = np.where(np.linalg.det(blocks[0])[:, None, None] < 1e-6, crossed, blocks)
+    blocks /= np.sqrt(np.linalg.det(blocks))[..., None, None]
+    # A rotation scales both blocks by its cosine or sine, and a negative one is undone.
+    backwards = (np.abs(crossed[0]).max(axis=(1, 2)) > 1e-6) & (np.trace(blocks, axis1=2, axis2=3) < -1.999).all(axis=0)
+    blocks[:, backwards] *= -1
+    uncoupled = np.zeros_like(matrices)
+    uncoupled[:, :2, :2], uncoupled[:, 2:, 2:] = blocks
+    return uncoupled

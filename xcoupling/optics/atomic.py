@@ -19,10 +19,9 @@ def atomic_output(path: str | os.PathLike[str]) -> Iterator[Path]:
     A place that cannot be written raises `FileError` on entry, before any work is done. A symbolic link is written
     through, and an old file's permissions are kept.
     """
-    target = Path(os.path.realpath(os.path.expanduser(path)))
+    target = check_target(path)
     temporary = target.parent / f".xcoupling-{secrets.token_hex(8)}{Path(path).suffix}"
     try:
-        _check_target(target, path)
         temporary.touch(exist_ok=False)
         yield temporary
         with temporary.open("rb+") as file:
@@ -37,10 +36,13 @@ def atomic_output(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.unlink()
 
 
-def _check_target(target: Path, path: object) -> None:
-    if not target.parent.is_dir():
+def check_target(path: str | os.PathLike[str]) -> Path:
+    """The file that `path` stands for, or `FileError` if it plainly cannot be written."""
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    if not os.path.isdir(target.parent):
         raise FileError(f"{path}: the folder {target.parent} does not exist")
-    if target.exists() and not target.is_file():
+    if os.path.exists(target) and not target.is_file():
         raise FileError(f"{path}: is {'a folder, ' if target.is_dir() else ''}not a regular file")
-    if target.exists() and not os.access(target, os.W_OK):
+    if os.path.exists(target) and not os.access(target, os.W_OK):
         raise FileError(f"{path}: the file is write-protected")
+    return target

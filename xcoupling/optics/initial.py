@@ -11,6 +11,7 @@ import xtrack as xt
 from ..errors import CouplingError, unknown_name
 from ..lattice.internals import COORDINATES
 from ..linear.arguments import single
+from ..linear.blocks import normaliser
 from ..linear.moments import beam_modes
 from ..linear.symplectic import Array
 from .table import TwissTable
@@ -54,11 +55,13 @@ def initial_optics(init: Any, row_name: str, values: dict[str, float]) -> Initia
 def _uncoupled(known: dict[str, float]) -> Array:
     if not (known.get("betx", 0) > 0 and known.get("bety", 0) > 0):
         raise CouplingError("an open line needs positive betx and bety, or init")
-    w = np.zeros((4, 4))
-    for k, plane in ((0, "x"), (2, "y")):
-        beta, alpha = known[f"bet{plane}"], known.get(f"alf{plane}", 0.0)
-        w[k : k + 2, k : k + 2] = np.array([[beta, 0.0], [-alpha, 1.0]]) / np.sqrt(beta)
-    return w
+    beta, alpha = np.array([known.get(name, 0.0) for name in TWISS]).reshape(2, 2).T
+    return uncoupled_frame(beta, alpha)
+
+
+def uncoupled_frame(beta: Array, alpha: Array) -> Array:
+    """W for uncoupled optics with these (βx, βy) and (αx, αy)."""
+    return normaliser(np.ones(1), np.zeros((2, 2, 1)), beta[:, None], alpha[:, None])[..., 0]
 
 
 def _row(table: xt.Table, name: str) -> xt.Table:

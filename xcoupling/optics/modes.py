@@ -1,7 +1,7 @@
 """The two modes along a line, as complex eigenvectors, and the lattice functions that they define.
 
-`v[k, i, row]` is coordinate i of mode k + 1. It is column 2k of W plus i times column 2k + 1, so a turn multiplies it by
-exp(iΩ), and a particle in that mode is at √I Re(v exp(iφ)).
+`v[k, i, row]` is coordinate i of mode k + 1. It is column 2k of W plus i times column 2k + 1, so a turn multiplies it
+by exp(iΩ), and a particle in that mode is at √I Re(v exp(iφ)).
 """
 
 from __future__ import annotations
@@ -25,6 +25,11 @@ def vectors(w: Array) -> Complex:
     v = np.empty((2, 4, *w.shape[2:]), complex)
     v.real, v.imag = w[:, ::2].swapaxes(0, 1), w[:, 1::2].swapaxes(0, 1)
     return v
+
+
+def components(v: Complex) -> Array:
+    """The inverse of `vectors`."""
+    return np.stack([v[0].real, v[0].imag, v[1].real, v[1].imag], axis=1)
 
 
 def area(position: Complex, momentum: Complex) -> Array:

@@ -1,8 +1,8 @@
 """Phase advances with their whole turns, as the finely sliced line has them.
 
-A mode's phase is the angle of its projection on its own plane: x for mode 1, y for mode 2. From one row to the next that
-angle is known only modulo 2π. An ordinary element moves it by less than π, forwards if its length is positive. The few
-others are recognised by their matrices, and followed from inside.
+A mode's phase is the angle of its projection on its own plane: x for mode 1, y for mode 2. From one row to the next
+that angle is known only modulo 2π. An ordinary element moves it by less than π, forwards if its length is positive. The
+few others are recognised by their matrices, and followed from inside.
 
 Where the planes are exchanged that projection vanishes, and the other one is followed. The sum of the two phases is a
 topological invariant, the Maslov index of the path, and the change of projection keeps it.
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ..lattice.interior import interior
 from ..lattice.transfer import Transfer
-from ..linear.symplectic import Array, conjugate
+from ..linear.symplectic import Array, conjugate, without_coupling
 from .modes import FLIP_SHARE, Complex, area
 
 TURN = 2 * np.pi
@@ -36,9 +36,9 @@ class _Path(NamedTuple):
     rows: NDArray[np.intp] | slice  # where the rows are in v
 
 
-def phase_advances(transfer: Transfer, v: Complex) -> Array:
-    """(2, rows): each mode's phase from the start, in turns."""
-    path = _resolved_path(transfer, v)
+def phase_advances(transfer: Transfer, v: Complex, coupled: bool = True) -> Array:
+    """(2, rows): each mode's phase from the start, in turns. Unless `coupled`, the elements' coupling is left out."""
+    path = _resolved_path(transfer, v, coupled)
     share = area(path.v[0, 0], path.v[0, 1])
     if share.min() >= FLIP_SHARE:
         own = path.v[(0, 1), (0, 2)]
@@ -106,7 +106,7 @@ def strong_steps(before: Complex, after: Complex, lengths: Array) -> NDArray[np.
     return strong | (share_step > SHARE_STEP) & (moved_x + moved_y > 1e-6)
 
 
-def _resolved_path(transfer: Transfer, v: Complex) -> _Path:
+def _resolved_path(transfer: Transfer, v: Complex, coupled: bool) -> _Path:
     stretch, lengths = transfer.stretch, np.diff(transfer.s)
     strong = strong_steps(v[..., :-1], v[..., 1:], lengths)
     winding = (stretch.tracker.winding_rows() - stretch.first) % stretch.tracker.size
@@ -118,6 +118,7 @@ def _resolved_path(transfer: Transfer, v: Complex) -> _Path:
         matrix = transfer.matrices[..., index + 1] @ conjugate(transfer.matrices[..., index])
         roots = np.sqrt((np.abs(v[:, ::2, index]) ** 2).sum(axis=0))
         maps = interior(stretch, row, lengths[index], matrix, np.ravel([roots, 1 / roots], order="F"))
+        maps = maps if coupled else without_coupling(maps)
         inside.append((maps @ v[..., index].T).T)
     counts = np.zeros(len(lengths), np.intp)
     counts[indices] = [points.shape[-1] for points in inside]

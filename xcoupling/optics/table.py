@@ -40,14 +40,6 @@ class TwissTable(xt.Table):
         kwargs.setdefault("sep_count", "::::")  # as in xtrack's twiss, 'name::1' is then a plain name
         super().__init__(data, *args, **kwargs)
 
-    @classmethod
-    def build(cls, columns: dict[str, Any], scalars: dict[str, Any], compute: Callable[[], TwissTable]) -> TwissTable:
-        return cls(columns | scalars | {_RECOMPUTE: _Recompute(compute)}, col_names=list(columns), verify=False)
-
-    def _scalars(self) -> dict[str, Any]:
-        names = self.keys(exclude_columns=True)
-        return {name: value for name, value in self._data.items() if name in names and not name.startswith("_")}
-
     @property
     def W_matrix(self) -> Array:
         """(rows, 4, 4): the symplectic matrix from normalised to real coordinates at each row."""
@@ -56,7 +48,7 @@ class TwissTable(xt.Table):
     def to_pandas(self, index: str | None = None, columns: list[str] | None = None) -> pd.DataFrame:
         """The columns as a DataFrame, with the scalars in its `attrs`."""
         frame = super().to_pandas(index=index, columns=columns)
-        frame.attrs.update(self._scalars())
+        frame.attrs.update(_scalars(self))
         return frame
 
     def plot(self, columns: str = "betx1 bety2 betx2 bety1", ax: Axes | None = None) -> Axes:
@@ -94,3 +86,22 @@ class TwissTable(xt.Table):
         shown = [name for name in ("qx", "qy", "c_minus", "c_plus") if name in self._data]
         summary = ", ".join(f"{name} = {self._data[name]:.7g}" for name in shown)
         return "\n".join(filter(None, [summary, super().__repr__()]))
+
+
+def _scalars(table: TwissTable) -> dict[str, Any]:
+    names = table.keys(exclude_columns=True)
+    return {name: value for name, value in table._data.items() if name in names and not name.startswith("_")}
+
+
+def new_table(columns: dict[str, Any], scalars: dict[str, Any], compute: Callable[[], TwissTable]) -> TwissTable:
+    """A table that `compute` can make again for `line.match`."""
+    return TwissTable(columns | scalars | {_RECOMPUTE: _Recompute(compute)}, col_names=list(columns), verify=False)
+
+
+def extended(table: TwissTable, extend: Callable[[TwissTable], tuple[dict[str, Any], dict[str, Any]]]) -> TwissTable:
+    """A copy of `table` with the columns and scalars that `extend` derives from it."""
+    columns, scalars = extend(table)
+    columns, scalars = {name: table[name].copy() for name in table.cols.names} | columns, _scalars(table) | scalars
+    if _RECOMPUTE not in table._data:
+        return TwissTable(columns | scalars, col_names=list(columns))
+    return new_table(columns, scalars, lambda: extended(table._data[_RECOMPUTE].compute(), extend))

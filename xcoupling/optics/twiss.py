@@ -17,7 +17,7 @@ from .initial import DISPERSION, NAMES, PHASES, TWISS, Initial, initial_optics
 from .modes import Complex, lattice_functions, propagate
 from .periodic import periodic_optics
 from .phase import phase_advances
-from .table import TwissTable
+from .table import TwissTable, new_table
 
 
 def twiss(
@@ -69,8 +69,8 @@ def twiss(
     if not (periodic and end is None):  # as in xtrack, a whole turn counts s from its start
         columns["s"] += tracker.position(first)
     scalars |= {"delta0": stretch.delta, "beta0": tracker.beta0, "gamma0": tracker.gamma0, "periodic": periodic}
-    options = {"start": start, "end": end, "init": init, "disable_apertures": disable_apertures}
-    return TwissTable.build(columns, scalars, partial(twiss, line, delta0, **options, **initial))
+    options: dict[str, Any] = {"start": start, "end": end, "init": init, "disable_apertures": disable_apertures}
+    return new_table(columns, scalars, partial(twiss, line, delta0, **(options | initial)))
 
 
 def _extent(tracker: Tracker, start: str | None, end: str | None, periodic: bool) -> tuple[int, int]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,8 @@ from .axes import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from ..studies.diagram import StabilityDiagram
 
 # The part of the colour map in use: the slowest growth stays apart from white in grey, and black lines show on all.
 _SHADES = (0.25, 0.85)
@@ -41,4 +43,25 @@ def draw_growth_map(qx: ArrayLike, qy: ArrayLike, growth_rate: ArrayLike, ax: Ax
         ax.patch.set(hatch="xxx", edgecolor="0.5")  # shows through the masked cells
     ax.figure.colorbar(mesh, ax=ax, label=r"growth rate $\ln|\lambda|$ [1/turn] (white: stable)")
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]), xlabel=r"tune $q_x$ [1/turn]", ylabel=r"tune $q_y$ [1/turn]")
+    return ax
+
+
+def lattice_diagram(diagram: StabilityDiagram, ax: Axes | None) -> Axes:
+    """A lattice's growth map, with its working point and the way to the nearest stop band."""
+    ax = draw_growth_map(diagram.qx, diagram.qy, diagram.growth_rate, ax)
+    (left, right), (bottom, top) = diagram.qx[[0, -1]], diagram.qy[[0, -1]]
+    guide: dict[str, Any] = {"color": "0.45", "linewidth": 0.6, "linestyle": ":"}  # bands may be thinner than a cell
+    ax.plot([], [], label="resonance lines", **guide)
+    for tune in np.arange(np.ceil(2 * left), 2 * right) / 2:
+        ax.axvline(tune, **guide)
+    for tune in np.arange(np.ceil(2 * bottom), 2 * top) / 2:
+        ax.axhline(tune, **guide)
+    for total in np.arange(np.ceil(left + bottom), right + top):
+        ax.plot([left, right], [total - left, total - right], **guide)
+    ax.plot(*diagram.working_point, "ko", label="working point")
+    if diagram.distance:
+        way = np.array([diagram.working_point, diagram.nearest]).T
+        ax.plot(*way, "k-", linewidth=1.2, label=f"{diagram.distance:.3g} to the {diagram.nearest_kind}")
+    ax.set(xlabel=r"uncoupled tune $q_x$ [1/turn]", ylabel=r"uncoupled tune $q_y$ [1/turn]", aspect="equal")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, frameon=False, fontsize="small")
     return ax
