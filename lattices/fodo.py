@@ -12,7 +12,7 @@ from xcoupling.elements import SkewCoupling
 CELLS = 8
 CELL_LENGTH = 12.0
 # (cell, position in it): spread out in both the difference and the sum of the betatron phases
-SKEWS = {"sq": (0, 1.25), "sq1": (1, 7.25), "sq2": (3, 1.25), "sq3": (4, 7.25), "sq4": (6, 5.5)}
+SKEWS = {"sq": (0, 1.25), "sq1": (1, 5.5), "sq2": (2, 11.5), "sq3": (5, 5.5), "sq4": (6, 11.5)}
 
 
 def build() -> xt.Line:

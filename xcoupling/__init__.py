@@ -1,5 +1,6 @@
 """Linear betatron coupling for Xsuite. Importing the package registers its elements with xtrack."""
 
+from . import plots
 from ._version import __version__
 from .elements import SkewCoupling, SolenoidRotation, thin_solenoid, to_native
 from .errors import ClosedOrbitError, CouplingError, CouplingWarning, FileError, UnstableError
@@ -12,33 +13,55 @@ from .linear.solenoid_frame import decoupling_angle, rotated_strengths, solenoid
 from .linear.stability import Stability, stability
 from .linear.stop_bands import stability_boundaries, sum_stop_band
 from .linear.symplectic import symplectify
+from .linear.turns import matrix_from_turns
 from .optics.export import read_table, write_table
 from .optics.table import TwissTable
 from .optics.twiss import twiss
+from .studies.beams import beam_sizes, matched_beam
+from .studies.correction import Correction, correct
+from .studies.diagram import StabilityDiagram, stability_diagram
+from .studies.orthogonal import CouplingKnobs, coupling_knobs
+from .studies.scan import scan
+from .studies.sources import sources
+from .studies.validate import CrossValidation, cross_validate
 
 __all__ = [
     "ClosedOrbitError",
+    "Correction",
     "CouplingError",
+    "CouplingKnobs",
     "CouplingWarning",
+    "CrossValidation",
     "FileError",
     "NormalForm",
     "PointCouplingMap",
     "SkewCoupling",
     "SolenoidRotation",
     "Stability",
+    "StabilityDiagram",
     "TwissTable",
     "UnstableError",
     "__version__",
+    "beam_sizes",
+    "correct",
+    "coupling_knobs",
+    "cross_validate",
     "decoupling_angle",
     "eigen_emittances",
     "load",
+    "matched_beam",
+    "matrix_from_turns",
     "normal_form",
     "one_turn_matrix",
+    "plots",
     "read_table",
     "rotated_strengths",
+    "scan",
     "solenoid_angle",
+    "sources",
     "stability",
     "stability_boundaries",
+    "stability_diagram",
     "sum_stop_band",
     "symplectify",
     "thin_solenoid",
