@@ -1,4 +1,4 @@
-"""Every use of xtrack's private names in tracking a line and reading its elements.
+"""A line's tracker and elements, reached through xtrack's private names.
 
 The public `line.track` would do, but it leaves records and flags on the line, and its element-by-element monitor stores
 five times more than optics need. So the line's own kernel is called directly, with flags and a monitor of our own.
@@ -6,11 +6,9 @@ five times more than optics need. So the line's own kernel is called directly, w
 
 from __future__ import annotations
 
-import functools
 import warnings
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,27 +17,14 @@ import xtrack as xt
 from numpy.typing import NDArray
 from xtrack.track_flags import TrackFlags
 
-from ..elements.registry import TESTED_XTRACK
 from ..errors import ClosedOrbitError, CouplingError, CouplingWarning, unknown_name
 from ..linear.symplectic import Array
+from .probes import PROBE_TURN, RECORDED, Probes, private_names
+from .threads import side_by_side, spare_core
 
-COORDINATES = ("x", "px", "y", "py")
 END = "_end_point"
-# A turn number that no monitor in the line records, and the one that xtrack's twiss uses.
-PROBE_TURN = -10
-# The rows of a record: x, px, y, py, zeta, delta, s.
-RECORDED = 7
-
-
-@contextmanager
-def _private_names() -> Iterator[None]:
-    try:
-        yield
-    except (AttributeError, KeyError, TypeError) as error:
-        raise CouplingError(
-            f"xcoupling cannot drive the tracker of xtrack {xt.__version__} ({type(error).__name__}: {error}); "
-            f"install the xsuite release that brings xtrack {TESTED_XTRACK}, or a newer xcoupling"
-        ) from error
+# Probes times elements from which a second thread pays: about a millisecond of tracking.
+THREADED_WORK = 5000
 
 
 class _Layout(NamedTuple):
@@ -51,15 +36,6 @@ class _Layout(NamedTuple):
 
 
 _layouts: weakref.WeakKeyDictionary[Any, _Layout] = weakref.WeakKeyDictionary()
-
-
-@functools.lru_cache(maxsize=64)
-def _bunch(species: tuple[float, ...], deltas: tuple[float, ...]) -> xt.Particles:
-    """Particles on the axis, to be copied: building them takes longer than tracking a small ring."""
-    p0c, mass0, q0, chi, charge_ratio = species
-    return xt.Particles(
-        p0c=p0c, mass0=mass0, q0=q0, chi=chi, charge_ratio=charge_ratio, delta=list(deltas), at_turn=PROBE_TURN
-    )
 
 
 def require_line(line: object) -> xt.Line:
@@ -91,12 +67,12 @@ class Tracker:
 
     def __init__(self, line: xt.Line) -> None:
         require_line(line)
-        with _private_names():
+        with private_names():
             _require_trackable(line)
             ready = line._has_valid_tracker()
         if not ready:
             line.build_tracker()
-        with _private_names():
+        with private_names():
             if not isinstance(line._context, xo.ContextCpu):
                 raise CouplingError("the line is on a GPU context: xcoupling needs a CPU tracker")
             self._kernel, self._data = line.tracker.get_track_kernel_and_data_for_present_config()
@@ -142,53 +118,53 @@ class Tracker:
 
     def pzeta(self, deltas: tuple[float, ...]) -> Array:
         """xtrack's energy coordinate for these momentum deviations."""
-        return np.array(_bunch(self._species, deltas).ptau) / self.beta0
+        with private_names():
+            return Probes(self._species, deltas, 0).ptau / self.beta0
 
     def track(self, z: Array, deltas: tuple[float, ...], first: int, count: int) -> Array:
         """Coordinates (4, n) after `count` elements from row `first`, going round the ring if need be."""
-        particles = self._run(z, deltas, first, count, None, apertures=False)
-        return np.array([getattr(particles, name) for name in COORDINATES])
+        return self._run(z, deltas, first, count, None, apertures=False)[:4]
 
     def record(self, z: Array, deltas: tuple[float, ...], first: int, count: int, apertures: bool) -> Array:
-        """Coordinates (n, RECORDED, count + 1) at the entry of each element and after the last, s counting from 0."""
-        with _private_names():
+        """RECORDED as (n, 7, count + 1), at the entry of each element and after the last. s counts from 0."""
+        with private_names():
             monitor = xt.MultiElementMonitor(
                 start_at_turn=PROBE_TURN,
                 stop_at_turn=PROBE_TURN + 1,
                 part_id_start=0,
                 part_id_end=len(deltas),
                 at_element_mapping=self.size,
-                data=(1, len(deltas), RECORDED, count + 1),
+                data=(1, len(deltas), len(RECORDED), count + 1),
                 obs_names=[],
             )
             slots = (np.arange(self.size) - first) % self.size
             monitor.at_element_mapping[:] = np.where(slots < count, slots, -1)
-        particles = self._run(z, deltas, first, count, monitor, apertures)
         data: Array = monitor.data[0]
-        for row, name in enumerate((*COORDINATES, "zeta", "delta", "s")):
-            data[:, row, -1] = getattr(particles, name)
+        data[..., -1] = self._run(z, deltas, first, count, monitor, apertures).T
         return data
 
-    def _run(self, z: Array, deltas: tuple[float, ...], first: int, count: int, monitor: Any, apertures: bool) -> Any:
-        particles = _bunch(self._species, deltas).copy()
-        for name, values in zip(COORDINATES, z, strict=True):
-            getattr(particles, name)[:] = values
+    def _run(self, z: Array, deltas: tuple[float, ...], first: int, count: int, monitor: Any, apertures: bool) -> Array:
+        """The coordinates (7, n) at the end. Long work is shared between two threads."""
+        size = len(deltas)
+        half = size // 2 if size * count >= THREADED_WORK and spare_core() else 0
+        with private_names():
+            groups = [Probes(self._species, deltas[a:b], a, z[:, a:b]) for a, b in ((0, half), (half, size)) if a < b]
         before_end = min(count, self.size - first)
         for start, length in ((first, before_end), (0, count - before_end)):
             if length:
-                particles.at_element[:] = start
-                self._call_kernel(particles, start, length, monitor, apertures)
-                if particles.state.min() <= 0:
-                    raise self._loss(particles, apertures)
-        return particles
+                side_by_side(partial(self._call_kernel, start, length, monitor, apertures), groups)
+                if lost := [loss for probes in groups if (loss := probes.first_loss())]:
+                    raise self._loss(*min(lost), apertures)
+        return np.hstack([probes.coordinates() for probes in groups])
 
-    def _call_kernel(self, particles: Any, start: int, length: int, monitor: Any, apertures: bool) -> None:
-        with _private_names():
+    def _call_kernel(self, start: int, length: int, monitor: Any, apertures: bool, probes: Probes) -> None:
+        with private_names():
             flags = TrackFlags(
                 XS_FLAG_KILL_CAVITY_KICK=True,
                 XS_FLAG_IGNORE_LOCAL_APERTURE=not apertures,
                 XS_FLAG_IGNORE_GLOBAL_APERTURE=not apertures,
             )
+            particles = probes.at(start)
             unused = particles._buffer.buffer
             arguments = {
                 "buffer": self._data._buffer.buffer,
@@ -211,12 +187,9 @@ class Tracker:
             }
             self._kernel(**{argument.name: arguments[argument.name] for argument in self._kernel.description.args})
 
-    def _loss(self, particles: Any, apertures: bool) -> ClosedOrbitError:
-        lost = np.flatnonzero(particles.state <= 0)
-        probe = lost[particles.at_element[lost].argmin()]
-        row = int(particles.at_element[probe])
+    def _loss(self, row: int, x: float, y: float, apertures: bool) -> ClosedOrbitError:
         place = f"{self.names[row]!r} ({self.element_types[row]}, s = {self.position(row):.6g} m)"
-        position = f"x = {particles.x[probe]:.3g} m, y = {particles.y[probe]:.3g} m"
+        position = f"x = {x:.3g} m, y = {y:.3g} m"
         if apertures:
             return ClosedOrbitError(
                 f"a probe particle next to the orbit is lost at the aperture of {place}, with {position}; "
@@ -226,7 +199,7 @@ class Tracker:
 
     def winding_rows(self) -> NDArray[np.intp]:
         """The rotations by more than a half turn and the LineSegmentMaps, whose matrices do not show their angles."""
-        with _private_names():
+        with private_names():
             if self._data not in _layouts:
                 rotations = np.flatnonzero([isinstance(element, xt.Rotation) for element in self.elements])
                 offsets = [self.elements[row]._xobject._get_offset("rot_s_rad") for row in rotations]
@@ -239,7 +212,7 @@ class Tracker:
 
     def rows_of(self, elements: list[Any]) -> list[NDArray[np.intp]]:
         """For each element, the rows that it stands behind: its own, its replicas' and its slices'."""
-        with _private_names():
+        with private_names():
             own = np.array([element._offset for element in self.elements])
             parents = np.full(self.size, -1)
             for row in np.flatnonzero(self._table.parent_name[:-1].astype(bool)).tolist():

@@ -19,6 +19,8 @@ ORBIT_TOLERANCE = 2e-11
 CLOSURE_NOISE = 1e-13
 # A first correction this small is linear, so it needs no second one.
 LINEAR_STEP = 1e-8
+# The next step is foreseen from the last two, to within this factor. Stopping early would cost a second full pass.
+SAFETY = 5.0
 MAX_ITERATIONS = 60
 
 TYPICAL_SCALES = np.array([TYPICAL_BETA**0.5, TYPICAL_BETA**-0.5] * 2)
@@ -70,13 +72,13 @@ def closed_orbit(ring: Stretch) -> tuple[Array, Array]:
     z = np.zeros(4)
     miss, matrix = _linearise(ring, z, TYPICAL_SCALES, central=False)
     scales = balancing_scales(matrix)
-    previous, fresh = LINEAR_STEP**2 / ORBIT_TOLERANCE, False
+    previous, fresh = SAFETY * LINEAR_STEP**2 / ORBIT_TOLERANCE, False
     for _ in range(MAX_ITERATIONS):
         step = newton_step(matrix, miss, scales)
         length, gap = amplitude(step, scales), amplitude(miss, scales)
         if gap <= CLOSURE_NOISE:
             return z, matrix
-        if gap < 1e3 * length and length**2 < ORBIT_TOLERANCE * previous:  # the step after this one would be nothing
+        if gap < 1e3 * length and SAFETY * length**2 < ORBIT_TOLERANCE * previous:  # no need for another step
             return z + step, matrix
         better = _descend(ring, z, step, gap, scales, tries=12 if fresh else 1)
         if better is not None:

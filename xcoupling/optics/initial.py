@@ -9,7 +9,7 @@ import numpy as np
 import xtrack as xt
 
 from ..errors import CouplingError, unknown_name
-from ..lattice.internals import COORDINATES
+from ..lattice.probes import COORDINATES
 from ..linear.arguments import single
 from ..linear.blocks import normaliser
 from ..linear.moments import beam_modes

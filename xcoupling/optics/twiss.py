@@ -9,8 +9,9 @@ import numpy as np
 import xtrack as xt
 
 from ..errors import CouplingError, unknown_name
-from ..lattice.internals import COORDINATES, END, Tracker
+from ..lattice.internals import END, Tracker
 from ..lattice.orbit import Stretch
+from ..lattice.probes import COORDINATES
 from ..lattice.transfer import Transfer, along, momentum_offset
 from ..linear.symplectic import Array
 from .initial import DISPERSION, NAMES, PHASES, TWISS, Initial, initial_optics

@@ -9,7 +9,8 @@ import xpart as xp
 import xtrack as xt
 
 from ..errors import CouplingError
-from ..lattice.internals import COORDINATES, Tracker
+from ..lattice.internals import Tracker
+from ..lattice.probes import COORDINATES
 from ..linear.arguments import single
 from ..linear.symplectic import Array
 from ..optics.initial import DISPERSION
