@@ -6,6 +6,7 @@ change the answer, are handed to `resonant`.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 
 from . import resonant
 from .resonant import Kind
-from .symplectic import Array
+from .symplectic import Array, batches
 
 # Closer than this to an edge (in cos Ω, or in U²), a verdict needs the careful method.
 VERDICT_MARGIN = 1e-8
@@ -21,6 +22,8 @@ VERDICT_MARGIN = 1e-8
 MODE_MARGIN = 1e-6
 # The margins grow with the matrix's own noise, by this factor.
 NOISE_MARGIN = 1e3
+
+POSTPONED = -1
 
 
 class Modes(NamedTuple):
@@ -45,18 +48,25 @@ def _traces(m: Array) -> tuple[Array, Array, tuple[Array, ...], Array]:
 
 def _classify(trace: Array, t: Array, u2: Array, margin: Array | float) -> tuple[NDArray[np.int8], Array, Array]:
     """Kind and growth rate from cos Ω = (Sp G ± U)/4, and whether that is too close to call."""
-    root = np.sqrt(np.abs(u2))
-    on_sum = u2 < 0
+    size = np.abs(u2)
+    root = np.sqrt(size)
     largest = 0.25 * (np.abs(trace) + root)
     kind, growth = np.zeros(len(t), np.int8), np.zeros(len(t))
-    rows = np.flatnonzero((largest > 1) & ~on_sum)
-    kind[rows] = np.where(trace[rows] > 0, Kind.INTEGER, Kind.HALF_INTEGER)
+    rows = (largest > 1).nonzero()[0]
+    kind[rows] = Kind.INTEGER.value + (trace[rows] < 0)
     growth[rows] = np.arccosh(largest[rows])
-    rows = np.flatnonzero(on_sum)
-    kind[rows] = Kind.SUM
-    growth[rows] = np.abs(np.arccosh(0.25 * (trace[rows] + 1j * root[rows])).real)
-    delicate = (np.abs(u2) < margin * (1 + t * t)) | (np.abs(largest - 1) < margin)
-    return kind, growth, delicate
+    rows = (u2 < 0).nonzero()[0]
+    kind[rows] = Kind.SUM.value
+    growth[rows] = _complex_growth(0.25 * trace[rows], 0.25 * root[rows])
+    return kind, growth, (size < margin * (1 + t * t)) | (np.abs(largest - 1) < margin)
+
+
+def _complex_growth(real: Array, imaginary: Array) -> Array:
+    """|Im Ω| for a complex cos Ω. Its sinh² is the positive root of s² + (1 - |cos Ω|²) s = (Im cos Ω)²."""
+    square = imaginary * imaginary
+    half = 0.5 * (1 - real * real - square)
+    root = np.sqrt(half * half + square) + np.abs(half)
+    return np.arcsinh(np.sqrt(np.where(half > 0, square / root, root)))
 
 
 def integer_distance(m: Array) -> Array:
@@ -65,18 +75,22 @@ def integer_distance(m: Array) -> Array:
     return (2 - 0.5 * trace) ** 2 - 0.25 * u2
 
 
-def verdicts(m: Array, noise: Array | float) -> tuple[NDArray[np.int8], Array]:
-    """Kind and growth rate of each matrix, whose entries are uncertain by about `noise`."""
+def verdicts(m: Array, noise: Array | float, careful: bool = True) -> tuple[NDArray[np.int8], Array]:
+    """Kind and growth rate of each matrix, whose entries are uncertain by about `noise`. `careful` is as in `modes`."""
     trace, t, _, u2 = _traces(m)
     kind, growth, delicate = _classify(trace, t, u2, VERDICT_MARGIN + NOISE_MARGIN * noise)
-    if delicate.any():
-        careful = resonant.resolve(np.moveaxis(m[..., delicate], -1, 0))
-        kind[delicate], growth[delicate] = careful.kind, careful.growth_rate
+    if not careful:
+        kind[delicate] = POSTPONED
+    elif delicate.any():
+        kind[delicate], growth[delicate] = resonant.resolve(np.moveaxis(m[..., delicate], -1, 0))[:2]
     return kind, growth
 
 
-def modes(m: Array, noise: Array | float, noise_floor: float = 0.0) -> Modes:
-    """Decouple each matrix. `noise_floor` is an uncertainty that the matrices' symplectic defect does not show."""
+def modes(m: Array, noise: Array | float, careful: bool = True, noise_floor: float = 0.0) -> Modes:
+    """Decouple each matrix. `noise_floor` is an uncertainty that the matrices' symplectic defect does not show.
+
+    Unless `careful`, the entries that need the careful method get the kind POSTPONED.
+    """
     trace, t, h, u2 = _traces(m)
     margin = MODE_MARGIN + NOISE_MARGIN * (noise + noise_floor)
     kind, growth, delicate = _classify(trace, t, u2, margin)
@@ -84,17 +98,36 @@ def modes(m: Array, noise: Array | float, noise_floor: float = 0.0) -> Modes:
     with np.errstate(divide="ignore", invalid="ignore"):
         u = np.copysign(np.sqrt(u2), t)
         c = np.array(h).reshape(2, 2, -1) * (2 / (u + t))  # H / (U D), as T = U (2D - 1)
-        if delicate.any():
-            careful = resonant.resolve(np.moveaxis(m[..., delicate], -1, 0), noise_floor)
-            kind[delicate], growth[delicate] = careful.kind, careful.growth_rate
-            c[..., delicate] = np.moveaxis(careful.coupling, 0, -1)
-        c[..., kind != Kind.STABLE] = np.nan
+        if not careful:
+            kind[delicate] = POSTPONED
+        elif delicate.any():
+            resolved = resonant.resolve(np.moveaxis(m[..., delicate], -1, 0), noise_floor)
+            kind[delicate], growth[delicate] = resolved.kind, resolved.growth_rate
+            c[..., delicate] = np.moveaxis(resolved.coupling, 0, -1)
+        c[..., kind.nonzero()[0]] = np.nan
         share = 1 / (1 + c[0, 0] * c[1, 1] - c[0, 1] * c[1, 0])  # SymplRProp
         g2 = m[:2, 2:]
         a1 = m[:2, :2] + _product(g2, c)  # MatrixA1
         a2 = m[2:, 2:] - _product(c, g2)  # MatrixA2
         tunes, beta, alpha = np.stack([_twiss(a1), _twiss(a2)], axis=1)
     return Modes(kind, growth, share, c, tunes, beta, alpha)
+
+
+def fill(results: tuple[Array, ...], matrices: Array, method: Callable[[Array, Array, bool], Iterable[Array]]) -> None:
+    """Apply `verdicts` or `modes` to a whole stack, writing along the last axis of each of `results`.
+
+    The careful method has a large cost per call, so the few entries that need it are gathered for a second pass.
+    """
+
+    def run(stack: Array, places: Array | None, careful: bool) -> None:
+        for part, m, noise in batches(stack):
+            for result, values in zip(results, method(m, noise, careful), strict=True):
+                result[..., part if places is None else places[part]] = values
+
+    run(matrices, None, matrices.ndim == 2)
+    postponed = np.flatnonzero(results[0] == POSTPONED)
+    if postponed.size:
+        run(matrices.reshape(-1, 4, 4)[postponed], postponed, True)
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -108,8 +141,8 @@ def _twiss(a: Array) -> tuple[Array, Array, Array]:
     """
     alpha_sin = 0.5 * (a[0, 0] - a[1, 1])
     sin = np.copysign(np.sqrt(-a[0, 1] * a[1, 0] - alpha_sin * alpha_sin), a[0, 1])
-    tune = np.arctan2(sin, 0.5 * (a[0, 0] + a[1, 1])) * (0.5 / np.pi)
-    return tune + (tune < 0), a[0, 1] / sin, alpha_sin / sin
+    tune = (0.75 - 0.5 * (sin > 0)) - np.arctan(0.5 * (a[0, 0] + a[1, 1]) / sin) * (0.5 / np.pi)
+    return tune, a[0, 1] / sin, alpha_sin / sin
 
 
 def normaliser(share: Array, coupling: Array, beta: Array, alpha: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..errors import CouplingError, UnstableError
 from . import blocks, resonant
 from .arguments import finite
 from .stability import Stability, verdict
-from .symplectic import BATCH, Array, as_matrices, batches, conjugate
+from .symplectic import BATCH, Array, as_matrices, conjugate
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -112,10 +112,8 @@ def normal_form_within(matrices: Array, noise_floor: float) -> NormalForm:
     shape, count = matrices.shape[:-2], matrices.size // 16
     codes, growth_rate, share = np.empty(count, np.int8), np.empty(count), np.empty(count)
     coupling, (tunes, beta, alpha) = np.empty((2, 2, count)), np.empty((3, 2, count))
-    columns: tuple[Array, ...] = (codes, growth_rate, share, coupling, tunes, beta, alpha)
-    for part, m, noise in batches(matrices):
-        for column, values in zip(columns, blocks.modes(m, noise, noise_floor), strict=True):
-            column[..., part] = values
+    results = (codes, growth_rate, share, coupling, tunes, beta, alpha)
+    blocks.fill(results, matrices, partial(blocks.modes, noise_floor=noise_floor))
     stability = verdict(codes.reshape(shape), growth_rate.reshape(shape))
     if not shape and not stability.stable:
         qx, qy = resonant.resolve(matrices[None], noise_floor).tunes[0]

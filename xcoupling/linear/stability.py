@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import blocks
 from .resonant import Kind
-from .symplectic import Array, as_matrices, batches
+from .symplectic import Array, as_matrices
 
 KINDS = ("stable", "sum resonance", "integer stop band", "half-integer stop band", "marginal")
 
@@ -91,6 +91,5 @@ def stability(matrix: ArrayLike) -> Stability:
     matrices = as_matrices(matrix)
     shape = matrices.shape[:-2]
     codes, growth_rate = np.empty(matrices.size // 16, np.int8), np.empty(matrices.size // 16)
-    for part, m, noise in batches(matrices):
-        codes[part], growth_rate[part] = blocks.verdicts(m, noise)
+    blocks.fill((codes, growth_rate), matrices, blocks.verdicts)
     return verdict(codes.reshape(shape), growth_rate.reshape(shape))

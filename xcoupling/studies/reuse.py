@@ -31,7 +31,7 @@ from ..optics.phase import FOCUSING_LIMIT, phase_advances
 
 # Across uncoupled optics a phase advance stays within π of the reference's. Across coupled ones, trust this much.
 PHASE_MARGIN = 2.5
-# A section whose sources add up to less than this is uncoupled: it is below the noise of `twiss`.
+# A section whose sources add up to less than this, or than the probes' noise, is uncoupled.
 NO_COUPLING = 1e-12
 # Terms of the series for exp(-2πi Δ s/L) over |Δ| <= 1/2, enough for 1e-14.
 DETUNING_TERMS = 20
@@ -93,12 +93,8 @@ class Reference:
     def _section(self, first: int, end: int) -> _Section:
         x, px = self.w[:2, :, first : end + 1]
         forms = x[_UPPER[0]] * px[_UPPER[1]] - x[_UPPER[1]] * px[_UPPER[0]]
-        # The probes' noise changes these forms all round the ring, but only coupling gives x a part in y and py.
-        mixing = self.transfer.matrices[:2, :, first : end + 1].transpose(2, 0, 1) @ np.linalg.inv(
-            self.transfer.matrices[..., first]
-        )
-        scales = self.transfer.scales / np.sqrt(self.transfer.scales[0] * self.transfer.scales[1])
-        if np.abs(mixing[..., 2:] * scales[2:] / scales[:2, None]).max() < NO_COUPLING:
+        mixed = forms[1:5]  # the products of one coordinate from each mode, which only coupling changes
+        if np.abs(mixed - mixed[:, :1]).max() < NO_COUPLING + self.noise * np.abs(mixed).max():
             return _Section(end, None, None)
         nodes = chebyshev.chebpts1(DETUNING_TERMS)
         samples = np.exp(-1j * np.pi * nodes[:, None] * self.fractions[first:end]) @ np.diff(forms).T
@@ -112,7 +108,7 @@ class Reference:
         for change in changes:
             product = _apply(change, product)
         matrices = _left(self.transfer.matrix @ self.frame, product)
-        modes = blocks.modes(matrices, 0.0, self.noise)
+        modes = blocks.modes(matrices, 0.0, noise_floor=self.noise)
         with np.errstate(invalid="ignore"):
             turns, terms, doubtful = self._walk(modes, changes)
         doubtful &= modes.kind == Kind.STABLE
