@@ -94,7 +94,7 @@ class Reference:
         x, px = self.w[:2, :, first : end + 1]
         forms = x[_UPPER[0]] * px[_UPPER[1]] - x[_UPPER[1]] * px[_UPPER[0]]
         mixed = forms[1:5]  # the products of one coordinate from each mode, which only coupling changes
-        if np.abs(mixed - mixed[:, :1]).max() < NO_COUPLING + self.noise * np.abs(mixed).max():
+        if np.abs(mixed - mixed[:, :1]).max() < NO_COUPLING + self.noise:
             return _Section(end, None, None)
         nodes = chebyshev.chebpts1(DETUNING_TERMS)
         samples = np.exp(-1j * np.pi * nodes[:, None] * self.fractions[first:end]) @ np.diff(forms).T

@@ -13,6 +13,7 @@ import xtrack as xt
 
 from ...errors import FileError
 from .madx import MAX_ELEMENTS
+from .models import KICKS_PER_STEP, MAX_STEP_PHASE
 from .progress import WatchedElements
 from .text import listing, notify, one_line
 
@@ -20,6 +21,7 @@ TUNE_TOLERANCE = 1e-4  # the agreement that is promised for MAD-X input too
 MATRIX_TOLERANCE = 1e-3  # of the largest entry: about what a tune error of TUNE_TOLERANCE does to the matrix
 COUPLING_TOLERANCE = 0.01  # of the coupling blocks, which are checked apart since they are often tiny
 COUPLING_FLOOR = 1e-7  # of the largest entry: the noise of the two codes' finite differences
+CONVERGED_STEPS = 10  # from here on, pyAT's own error in a weak magnet is below 1e-9
 
 _PASSIVE = ("IdentityPass", "DriftPass", "AperturePass", "EAperturePass")
 
@@ -87,8 +89,7 @@ def _mended(described: dict[str, Any], element: Any) -> dict[str, Any]:
     if described["__class__"] in ("Drift", "Marker"):
         return described
     if "integrator" in described:
-        described["integrator"] = "yoshida-4"  # pyAT's own; to xtrack, 'yoshida4' is of sixth order
-        described["num_multipole_kicks"] = 3 * int(getattr(element, "NumIntSteps", 1))
+        described["integrator"], described["num_multipole_kicks"] = _integrator(element)
     if "Linear" in element.PassMethod:
         described.update(model="mat-kick-mat", integrator="uniform", num_multipole_kicks=1)
     for side in ("entry", "exit"):
@@ -99,6 +100,16 @@ def _mended(described: dict[str, Any], element: Any) -> dict[str, Any]:
             first, *others = described.get(key, [0.0])
             described[key] = [first + kick, *others]
     return described
+
+
+def _integrator(element: Any) -> tuple[str, int]:
+    """pyAT's own integrator and number of kicks, unless one sixth-order step gives the same for far less."""
+    steps, length = int(getattr(element, "NumIntSteps", 1)), float(element.Length)
+    gradient = math.hypot(*(np.append(getattr(element, name, []), [0, 0])[1] for name in ("PolynomA", "PolynomB")))
+    phase = math.sqrt(gradient * length**2 + getattr(element, "BendingAngle", 0.0) ** 2)
+    if steps >= CONVERGED_STEPS and phase <= MAX_STEP_PHASE:
+        return "yoshida-6", KICKS_PER_STEP
+    return "yoshida-4", 3 * steps  # to xtrack, 'yoshida4' is of sixth order
 
 
 def _with_errors(described: dict[str, Any], element: Any) -> list[tuple[str, dict[str, Any]]]:
