@@ -18,6 +18,7 @@ class UnstableError(CouplingError):
     """The ring has no periodic optics.
 
     `verdict` holds the kind of resonance and the growth rate, and `tunes` the two tunes as the resonance locks them.
+    The tune of a mode that the other outgrows thousands of times in a turn is NaN.
     """
 
     def __init__(self, verdict: Stability, tunes: tuple[float, float]) -> None:

@@ -70,7 +70,7 @@ def amplitude(z: Array, scales: Array) -> float:
 def closed_orbit(ring: Stretch) -> tuple[Array, Array]:
     """The closed orbit (4,) at the start of `ring`, and a rough one-turn matrix about it."""
     z = np.zeros(4)
-    miss, matrix = _linearise(ring, z, TYPICAL_SCALES, central=False)
+    miss, matrix = linearise(ring, z, TYPICAL_SCALES, central=False)
     scales = balancing_scales(matrix)
     previous, fresh = SAFETY * LINEAR_STEP**2 / ORBIT_TOLERANCE, False
     for _ in range(MAX_ITERATIONS):
@@ -89,11 +89,11 @@ def closed_orbit(ring: Stretch) -> tuple[Array, Array]:
         elif fresh:
             break
         else:
-            (miss, matrix), fresh = _linearise(ring, z, scales, central=True), True
+            (miss, matrix), fresh = linearise(ring, z, scales, central=True), True
     raise no_closed_orbit(ring, miss, matrix)
 
 
-def _linearise(ring: Stretch, z: Array, scales: Array, central: bool) -> tuple[Array, Array]:
+def linearise(ring: Stretch, z: Array, scales: Array, central: bool) -> tuple[Array, Array]:
     """By how much `z` fails to close, and the matrix about it."""
     steps = np.diag(AMPLITUDE * scales)
     start = z[:, None] + np.hstack([np.zeros((4, 1)), steps, *([-steps] if central else [])])

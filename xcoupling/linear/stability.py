@@ -63,12 +63,12 @@ class Stability:
 
 
 def _resonance(kind: Kind, tunes: tuple[float, float] | None) -> str:
-    if tunes is None:
+    if tunes is None or np.isnan(tunes).all():
         return {Kind.SUM: "the stop band of a sum resonance", Kind.MARGINAL: "a stop band"}.get(
             kind, f"the {KINDS[kind]}"
         )
     qx, qy = tunes
-    values = f"qx = {qx:.6g}, qy = {qy:.6g}"
+    values = ", ".join(f"{name} = {tune:.6g}" for name, tune in (("qx", qx), ("qy", qy)) if not np.isnan(tune))
     if kind == Kind.MARGINAL:
         kind = Kind.INTEGER if 0 in (qx % 1, qy % 1) else Kind.HALF_INTEGER if 0.5 in (qx % 1, qy % 1) else Kind.SUM
     if kind == Kind.SUM:

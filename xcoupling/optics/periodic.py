@@ -10,16 +10,19 @@ from ..errors import UnstableError
 from ..lattice.orbit import Stretch
 from ..lattice.transfer import Transfer, around, refined
 from ..linear.normal_form import NormalForm, normal_form_within
-from ..linear.resonant import DEFECT_TO_NOISE
+from ..linear.resonant import DEFECT_TO_NOISE, Kind
+from ..linear.stability import KINDS
 from ..linear.symplectic import Array, balancing_scales, relative_defect
 from .driving_terms import contributions
-from .modes import Complex, propagate
-from .phase import phase_advances
+from .modes import Complex, propagate, vectors
+from .phase import phase_advances, plain_phases
 
 # The optics' relative error is the matrix's over the distance to a resonance. Above this, the probes are refined.
 ERROR_BUDGET = 1e-6
 # An instability slower than this, per turn, is confirmed with refined probes.
 DOUBTFUL_GROWTH = 1e-3
+# Growth faster than this, per turn, drowns the other mode's tune in the probes' noise, so that tune is not given.
+SWAMPING_GROWTH = 8.0
 
 
 @dataclass(frozen=True)
@@ -71,9 +74,12 @@ def _with_modes(transfer: Transfer, form: NormalForm) -> PeriodicOptics:
 
 def _with_integers(error: UnstableError, transfer: Transfer) -> UnstableError:
     """The error with whole tunes. Even a mismatched beam's phase advance is within half a turn of the tune."""
-    with np.errstate(all="ignore"):
-        v = propagate(transfer.matrices, np.diag(balancing_scales(transfer.matrix)))
-        if not np.isfinite(v).all():  # the growth within one turn has used up every digit
-            return error
-        qx, qy = error.tunes + np.round(phase_advances(transfer, v)[:, -1] - error.tunes)
+    w, tunes = np.diag(balancing_scales(transfer.matrix)), np.array(error.tunes)
+    if error.verdict.growth_rate < SWAMPING_GROWTH:
+        turns = phase_advances(transfer, propagate(transfer.matrices, w))[:, -1]
+    else:
+        turns = plain_phases(vectors(w.T @ transfer.matrices), np.diff(transfer.s))[:, -1]
+        if error.verdict.kind != KINDS[Kind.SUM]:
+            tunes[np.abs(transfer.matrix.diagonal().reshape(2, 2).sum(axis=1)).argmin()] = np.nan
+    qx, qy = tunes + np.round(turns - tunes)
     return UnstableError(error.verdict, (float(qx), float(qy)))

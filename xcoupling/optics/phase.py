@@ -41,8 +41,7 @@ def phase_advances(transfer: Transfer, v: Complex, coupled: bool = True) -> Arra
     path = _resolved_path(transfer, v, coupled)
     share = area(path.v[0, 0], path.v[0, 1])
     if share.min() >= FLIP_SHARE:
-        own = path.v[(0, 1), (0, 2)]
-        return _accumulate(_steps(own[:, :-1], own[:, 1:], path.lengths))[:, path.rows] / TURN
+        return plain_phases(path.v, path.lengths)[:, path.rows]
     # Follow the mode that is flipped over less of the length, so that the count is the same from any starting point.
     middle, weights = 0.5 * (share[1:] + share[:-1]), np.abs(path.lengths)
     excess = weights[middle < FLIP_SHARE].sum() - weights[middle > 1 - FLIP_SHARE].sum()
@@ -51,6 +50,12 @@ def phase_advances(transfer: Transfer, v: Complex, coupled: bool = True) -> Arra
     # Modulo a turn, report the angle of the projection that each row's Edwards-Teng form uses.
     angles = np.angle(np.where(share[path.rows] < FLIP_SHARE, v[(0, 1), (2, 0)], v[(0, 1), (0, 2)]))
     return (phases + _wrap(angles - angles[:, :1] - phases, CUT_OFFSET)) / TURN
+
+
+def plain_phases(v: Complex, lengths: Array) -> Array:
+    """The same along ordinary steps of these `lengths`, with no exchange of the planes."""
+    own = v[(0, 1), (0, 2)]
+    return _accumulate(_steps(own[:, :-1], own[:, 1:], lengths)) / TURN
 
 
 def _wrap(angle: Array, offset: Array | float) -> Array:

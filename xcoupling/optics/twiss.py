@@ -96,7 +96,7 @@ def _periodic(ring: Stretch, apertures: bool) -> tuple[dict[str, Any], dict[str,
 
 
 def _open(stretch: Stretch, entry: Initial, apertures: bool) -> tuple[dict[str, Any], dict[str, Any]]:
-    transfer = along(stretch, entry.orbit, np.linalg.norm(entry.w, axis=1), apertures)
+    transfer = along(stretch, entry.orbit, entry.w, apertures)
     v = propagate(transfer.matrices, entry.w)
     phases = phase_advances(transfer, v) + entry.phases[:, None]
     return _columns(transfer, v, phases, entry.dispersion), dict(entry.scalars)

@@ -118,7 +118,7 @@ def _reference(job: _Job) -> Reference | None:
         return None
     try:
         return Reference(around(ring, job.apertures), sorted(by_row.items()), count // 2)
-    except ClosedOrbitError:
+    except (ClosedOrbitError, UnstableError):
         return None
 
 
@@ -152,7 +152,7 @@ def _agrees(job: _Job, reference: Reference, index: int) -> bool:
     turn(job.knobs, job.settings[:, index])
     try:
         tracked = around(whole_ring(job.line, None, job.delta0), job.apertures).matrix
-    except ClosedOrbitError:
+    except (ClosedOrbitError, UnstableError):
         return False
     fast, tracked = conjugate(reference.frame) @ np.array([fast, tracked]) @ reference.frame
     return bool(np.abs(fast - tracked).max() < SPOT_CHECK * size(tracked) ** 2)
