@@ -14,6 +14,12 @@ from .arguments import parse
 from .commands import COMMANDS
 from .output import BAD_INPUT, INTERRUPTED, UNSTABLE, Result, check_outputs, write_outputs
 
+_OPTIONS = {
+    "grid=True": "--grid",
+    "disable_apertures=True": "--disable-apertures",
+    "xcoupling.symplectify": "xcoupling matrix --symplectify",
+}
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
@@ -29,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if options.output:
             print("xcoupling: the ring is not stable, so no file was written", file=sys.stderr)
     except CouplingError as error:
-        print(f"xcoupling: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        print(f"xcoupling: {_in_shell_words(error)}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         print("xcoupling: interrupted", file=sys.stderr)
@@ -38,8 +44,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     return result.status
 
 
+def _in_shell_words(message: object) -> str:
+    """A message on one line, with Python's arguments named as the options that set them."""
+    text = " ".join(str(message).splitlines())
+    for argument, option in _OPTIONS.items():
+        text = text.replace(argument, option)
+    return text
+
+
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"xcoupling: warning: {message}", file=sys.stderr)
+    print(f"xcoupling: warning: {_in_shell_words(message)}", file=sys.stderr)
 
 
 def _print(text: str) -> None:

@@ -104,8 +104,7 @@ def _matrix(options: Namespace) -> Result:
     except UnstableError:
         raise
     except CouplingError as error:
-        cause = str(error).replace("xcoupling.symplectify", "xcoupling matrix --symplectify")
-        raise FileError(f"{options.file}: {cause}") from None
+        raise FileError(f"{options.file}: {error}") from None
     columns = {"mode": [1, 2], "tune": form.tunes, "beta": form.beta, "alpha": form.alpha, "gamma": form.gamma}
     frame = pd.DataFrame(columns | {"x_share": [form.x_share, 1 - form.x_share]})
     w = pd.DataFrame(form.W + 0.0).to_string(index=False, header=False, float_format="{:14.9f}".format)
