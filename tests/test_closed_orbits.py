@@ -66,3 +66,11 @@ def test_the_orbit_is_found_wherever_xtrack_finds_one():
         tw, found = xcp.twiss(line, delta), found + 1
         assert_allclose([tw[name] for name in COORDINATES], [expected[name] for name in COORDINATES], atol=1e-8)
     assert found >= 8
+
+
+def test_an_ion_of_another_mass_has_the_orbit_and_tunes_that_xtrack_gives_it():
+    line = nonlinear_ring((2e-3, 1e-3), (1.0, -1.0, 0.5))
+    line.particle_ref = xt.Particles(p0c=1e9, mass_ratio=1.02, charge_ratio=1.0, delta=0.0)
+    tw, expected = xcp.twiss(line), line.twiss4d(chrom=False)
+    for name in ("qx", "qy", "x", "y", "dx"):
+        assert_allclose(tw[name], expected[name], rtol=0, atol=1e-7)

@@ -10,7 +10,7 @@ from ring_parts import Part, as_line, cells, counted_turns, drift, exact_optics,
 
 import xcoupling as xcp
 
-SPLIT = cells(0.95, -0.62)  # tunes 2.08 and 0.89: a mix-up of the modes shows in the integers
+SPLIT = cells(0.95, -0.62)  # tunes 2.09 and 0.56: a mix-up of the modes shows in the integers
 RINGS = {
     "bend of more than pi": [Part("bend", 20.0, -0.03, h=0.3), drift(0.5)],
     "bend of more than two turns": [Part("bend", 60.0, -0.02, h=0.3), drift(0.5), thin(k1sl=0.002)],
@@ -96,3 +96,11 @@ def test_a_section_rolled_with_its_frame_keeps_the_tunes_of_the_upright_ring(ang
     rolled = [*SPLIT[:8], rotation(angle), *cells(0.95, -0.62, 2, roll=-angle), rotation(-angle), *SPLIT[16:]]
     upright = counted_turns(SPLIT, exact_optics(SPLIT)[1][..., 0])[0]
     assert_allclose(tunes(as_line(rolled)), upright, rtol=0, atol=1e-9)
+
+
+def test_on_a_difference_resonance_the_integers_stay_with_the_planes_when_the_labels_swap():
+    line = as_line([rotation(0.2), segment(5.3, 2.3), rotation(-0.2), thin(k1sl=0.02), segment(0.0, 0.0)])
+    pairs = np.array([tunes(line, start=name) for name in line.element_names])
+    assert_allclose(pairs // 1, [[5, 2]] * len(pairs))
+    assert_allclose(np.sort(pairs % 1), [np.sort(pairs[0] % 1)] * len(pairs), rtol=0, atol=1e-9)
+    assert np.ptp(pairs[:, 0]) > 0.01
