@@ -9,7 +9,7 @@ import xtrack as xt
 from hard_rings import HARD_RINGS
 from numpy.testing import assert_allclose, assert_equal
 from paper_rings import fodo
-from ring_parts import as_line, cells, drift, ring_matrix, thin
+from ring_parts import Part, as_line, cells, drift, element, ring_matrix, thin
 
 import xcoupling as xcp
 
@@ -217,3 +217,37 @@ def test_a_pickled_line_has_the_same_optics_sliced_or_not(name, mode):
     tw = xcp.twiss(pickle.loads(pickle.dumps(line)))
     for column in ("mux", "muy", "betx1", "betx2"):
         assert_allclose(tw[column], expected[column], rtol=0, atol=1e-12)
+
+
+def _ring_with(extra, row):
+    parts = [thin(k1sl=0.01), *cells(0.68, -0.62, 4), Part("exact_bend", 1.0, h=0.1), *cells(0.68, -0.62, 4)]
+    elements = [element(part) for part in parts]
+    return xt.Line([*elements[:row], extra, *elements[row:]], particle_ref=xt.Particles(p0c=1e9))
+
+
+@pytest.mark.parametrize("row", [5, 30])
+@pytest.mark.parametrize("crab", [True, False], ids=["crab cavity", "RF multipole"])
+def test_a_transverse_rf_kick_at_its_zero_crossing_leaves_the_4d_optics(row, crab):
+    multipole = xt.RFMultipole(knl=[1e-4], phase_n=[np.pi / 2], frequency=4e8)
+    line, plain = (
+        _ring_with(xt.CrabCavity(crab_voltage=1e5, frequency=4e8) if crab else multipole, row),
+        _ring_with(xt.Marker(), row),
+    )
+    expected = plain.twiss4d()
+    assert_allclose(xcp.twiss(line).dx, expected.dx, atol=1e-6)
+    assert_allclose(xcp.twiss(line, start="e20").dx[0], expected.dx[20], atol=1e-6)
+    assert_allclose(xcp.one_turn_matrix(line), xcp.one_turn_matrix(plain), atol=1e-9)
+
+
+def test_a_sliced_line_pickled_before_its_tracker_was_built_gets_a_named_cause():
+    line = as_line(cells(0.68, -0.62))
+    line.slice_thick_elements([xt.Strategy(None), xt.Strategy(xt.Teapot(2), element_type=xt.Quadrupole)])
+    with pytest.raises(xcp.CouplingError, match="pickle"):
+        xcp.twiss(pickle.loads(pickle.dumps(line)))
+
+
+def test_a_default_that_would_change_xtracks_twiss_is_not_ignored_in_silence():
+    line = as_line(cells(0.68, -0.62))
+    line.twiss_default["delta0"] = 0.01
+    with pytest.warns(xcp.CouplingWarning, match="twiss_default is not read: delta0"):
+        assert xcp.twiss(line).qx == pytest.approx(line.twiss4d(delta0=0).qx, abs=1e-8)

@@ -104,3 +104,17 @@ def test_on_a_difference_resonance_the_integers_stay_with_the_planes_when_the_la
     assert_allclose(pairs // 1, [[5, 2]] * len(pairs))
     assert_allclose(np.sort(pairs % 1), [np.sort(pairs[0] % 1)] * len(pairs), rtol=0, atol=1e-9)
     assert np.ptp(pairs[:, 0]) > 0.01
+
+
+@pytest.mark.parametrize(
+    ("qx", "qy", "k1sl", "angle", "length"),
+    [
+        (0.08020761422443906, 0.053756147848472935, 0.043912945922930276, 6.224740706294554, 0.4007447677615643),
+        (0.300464154722214, 0.248773928246472, 0.02809210324635478, -4.64352207860882, 0.8861749299123011),
+        (0.26810138178769627, 0.13888699681989147, 0.10533712290196043, -7.014423281641715, 0.8178183296912478),
+    ],
+)
+def test_splitting_a_rotation_leaves_the_whole_tunes_where_the_share_grazes_the_flip(qx, qy, k1sl, angle, length):
+    parts = [segment(qx, qy), thin(k1sl=k1sl), rotation(angle), drift(length), rotation(-angle)]
+    tables = [xcp.twiss(as_line([piece for part in parts for piece in part.sliced(n)])) for n in (1, 2, 3, 40)]
+    assert_allclose([tw.qx for tw in tables], tables[-1].qx, atol=1e-8)

@@ -3,6 +3,7 @@
 import gzip
 import json
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -227,3 +228,11 @@ def test_an_xtrack_without_a_private_name_gets_a_clear_message(tmp_path, monkeyp
     monkeypatch.delattr("xtrack.mad_parser.loader.MadxLoader")
     with pytest.raises(xcp.CouplingError, match="has no 'MadxLoader'"):
         xcp.load(written(tmp_path, RING))
+
+
+def test_a_loaded_line_with_slices_survives_pickling(tmp_path):
+    line = xcp.load("fodo")
+    line.cut_at_s([0.4, 3.0, 50.0], with_progress=False)
+    line.to_json(tmp_path / "sliced.json")
+    copy = pickle.loads(pickle.dumps(xcp.load(tmp_path / "sliced.json")))
+    assert xcp.twiss(copy).qx == pytest.approx(line.twiss4d().qx, abs=1e-8)

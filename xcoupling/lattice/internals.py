@@ -9,6 +9,7 @@ from __future__ import annotations
 import warnings
 import weakref
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,15 +28,31 @@ END = "_end_point"
 THREADED_WORK = 5000
 
 
+# Elements whose transverse kick depends on zeta. 4D optics are those of a particle that meets them at zeta = 0.
+TIMED = ("CrabCavity", "RFMultipole")
+# Entries of `line.twiss_default` that change what xtrack's twiss describes.
+TWISS_DEFAULTS = ("delta0", "zeta0", "reverse", "particle_ref", "start", "end", "init")
+
+
 class _Layout(NamedTuple):
-    """Where a tracker keeps the elements whose one-step matrix can hide whole turns. It holds places, never values."""
+    """Where a tracker keeps the elements that need special care. It holds places, never values."""
 
     rotations: NDArray[np.intp]
     angle_offsets: NDArray[np.intp]
     segment_maps: NDArray[np.intp]
+    timed: list[int]
 
 
 _layouts: weakref.WeakKeyDictionary[Any, _Layout] = weakref.WeakKeyDictionary()
+
+
+def _layout(data: Any, element_types: NDArray[np.object_]) -> _Layout:
+    if data not in _layouts:
+        rotations = np.flatnonzero([isinstance(element, xt.Rotation) for element in data.elements])
+        offsets = np.array([data.elements[row]._xobject._get_offset("rot_s_rad") for row in rotations], np.intp)
+        timed = [row for row, name in enumerate(element_types) if name.endswith(TIMED)]  # slices too
+        _layouts[data] = _Layout(rotations, offsets, np.flatnonzero(element_types == "LineSegmentMap"), timed)
+    return _layouts[data]
 
 
 def require_line(line: object) -> xt.Line:
@@ -59,6 +76,16 @@ def _require_trackable(line: xt.Line) -> None:
         raise CouplingError("the line has time-dependent variables on: set line.enable_time_dependent_vars = False")
 
 
+def _build_tracker(line: xt.Line) -> None:
+    try:
+        line.build_tracker()
+    except (AssertionError, AttributeError, KeyError) as error:
+        raise CouplingError(
+            f"xtrack cannot build a tracker for this line ({error!r}). If it has slices and went through pickle, "
+            "build the tracker before pickling, or send line.to_dict()"
+        ) from error
+
+
 class Tracker:
     """Sends probe particles through a line with the RF kicks off, and leaves no trace on it.
 
@@ -71,7 +98,7 @@ class Tracker:
             _require_trackable(line)
             ready = line._has_valid_tracker()
         if not ready:
-            line.build_tracker()
+            _build_tracker(line)
         with private_names():
             if not isinstance(line._context, xo.ContextCpu):
                 raise CouplingError("the line is on a GPU context: xcoupling needs a CPU tracker")
@@ -90,6 +117,7 @@ class Tracker:
             self.names: NDArray[np.object_] = self._table.name
             self.element_types: NDArray[np.object_] = self._table.element_type
             self.elements: tuple[Any, ...] = self._data.elements
+            self._layout = _layout(self._data, self.element_types)
         self.size = len(self.elements)
         if not self.size:
             raise CouplingError("the line is empty")
@@ -97,6 +125,8 @@ class Tracker:
             raise CouplingError(f"the reference particle's momentum must be positive, not p0c = {self._species[0]}")
         if line.iscollective:
             warnings.warn("collective elements count as drifts, as in xtrack's twiss", CouplingWarning, stacklevel=3)
+        if ignored := [name for name in TWISS_DEFAULTS if line.twiss_default.get(name) not in (None, False)]:
+            warnings.warn(f"line.twiss_default is not read: {', '.join(ignored)}", CouplingWarning, stacklevel=3)
 
     def index(self, name: str) -> int:
         """The row of an element. A name that the line repeats must carry its count, as in 'qf::2'."""
@@ -149,12 +179,12 @@ class Tracker:
         half = size // 2 if size * count >= THREADED_WORK and spare_core() else 0
         with private_names():
             groups = [Probes(self._species, deltas[a:b], a, z[:, a:b]) for a, b in ((0, half), (half, size)) if a < b]
-        before_end = min(count, self.size - first)
-        for start, length in ((first, before_end), (0, count - before_end)):
-            if length:
-                side_by_side(partial(self._call_kernel, start, length, monitor, apertures), groups)
-                if lost := [loss for probes in groups if (loss := probes.first_loss())]:
-                    raise self._loss(*min(lost), apertures)
+        cuts = sorted({0, count} | {(row - first) % self.size for row in (0, *self._layout.timed)})
+        for begin, end in pairwise(cuts[: cuts.index(count) + 1]):
+            run = partial(self._call_kernel, (first + begin) % self.size, end - begin, monitor, apertures)
+            side_by_side(run, groups)
+            if lost := [loss for probes in groups if (loss := probes.first_loss())]:
+                raise self._loss(*min(lost), apertures)
         return np.hstack([probes.coordinates() for probes in groups])
 
     def _call_kernel(self, start: int, length: int, monitor: Any, apertures: bool, probes: Probes) -> None:
@@ -199,13 +229,8 @@ class Tracker:
 
     def winding_rows(self) -> NDArray[np.intp]:
         """The rotations by more than a half turn and the LineSegmentMaps, whose matrices do not show their angles."""
+        layout = self._layout
         with private_names():
-            if self._data not in _layouts:
-                rotations = np.flatnonzero([isinstance(element, xt.Rotation) for element in self.elements])
-                offsets = [self.elements[row]._xobject._get_offset("rot_s_rad") for row in rotations]
-                maps = np.flatnonzero(self.element_types == "LineSegmentMap")
-                _layouts[self._data] = _Layout(rotations, np.array(offsets, dtype=np.intp), maps)
-            layout = _layouts[self._data]
             memory = np.frombuffer(self._data._buffer.buffer, np.uint8)
         angles = memory[layout.angle_offsets[:, None] + np.arange(8)].view(float).ravel()
         return np.concatenate([layout.rotations[np.abs(angles) > np.pi], layout.segment_maps])

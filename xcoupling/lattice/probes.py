@@ -73,7 +73,8 @@ class Probes:
         self._floats[self._template.recorded[:4]] = z
 
     def at(self, row: int) -> xt.Particles:
-        """The particles, ready to enter the element at `row`."""
+        """The particles, ready to enter the element at `row` with zeta = 0."""
+        self._floats[self._template.recorded[RECORDED.index("zeta")]] = 0.0
         self._integers[self._template.at_element] = row
         return self._particles
 

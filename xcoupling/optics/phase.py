@@ -77,16 +77,22 @@ def _accumulate(steps: Array) -> Array:
 def _through_exchanges(v: Complex, lengths: Array) -> Array:
     """Phases in rad, following (x1, y2) where mode 1 has a share of x and (-y1, x2) where it has next to none."""
     own, other = v[(0, 1), (0, 2)], v[(0, 1), (2, 0)] * [[-1], [1]]
-    flipped = area(v[0, 0], v[0, 1]) < FLIP_SHARE
+    share = area(v[0, 0], v[0, 1])
+    flipped = share < FLIP_SHARE
     before, after = (np.where(flipped[:-1], other[:, part], own[:, part]) for part in (np.s_[:-1], np.s_[1:]))
     steps = _steps(before, after, lengths)
 
     switches = np.flatnonzero(flipped[1:] != flipped[:-1])
+    # The angle between mode 1's projections where the share crosses FLIP_SHARE, wherever the samples lie.
+    overshoot = (share[switches + 1] - FLIP_SHARE) / (share[switches + 1] - share[switches])
+    products = other[0] * own[0].conj()
+    back = overshoot * np.angle(products[switches] * products[switches + 1].conj())
     own, other, entering = own[:, switches + 1], other[:, switches + 1], flipped[switches + 1]
     # Mode 1 gains the angle between its projections on entering, and gives it back on leaving by the shorter way.
     angle = np.angle(other[0] * own[0].conj())
-    at_entry = np.roll(angle, 1)
-    leaving = _wrap(at_entry - angle, CUT_OFFSET * (np.cos(at_entry) - np.cos(angle)) / 2) - at_entry
+    crossing = angle + back
+    at_entry = np.roll(crossing, 1)
+    leaving = _wrap(at_entry - crossing, CUT_OFFSET * (np.cos(at_entry) - np.cos(crossing)) / 2) - at_entry + back
     first = np.where(entering, angle, leaving)
     # The determinant of both modes' positions never vanishes, and is within π of either pair's product.
     determinant = own.prod(axis=0) + other.prod(axis=0)

@@ -137,6 +137,8 @@ def _adjust(
     elif p0c:
         line.particle_ref = saved.copy()
         line.particle_ref.p0c = p0c
+    if any(hasattr(line.get(name), "weight") for name in set(line.element_names)):
+        line.build_tracker(compile=False)  # ties slices to their parents, which xtrack's pickles would lose
     return line
 
 
