@@ -49,6 +49,17 @@ class Knob:
             self.ref._manager.set_value(self.ref, definition)
 
 
+class Trim(Knob):
+    """An addition to a knob or a skew, whose own value or expression lives on beneath it."""
+
+    def __init__(self, line: xt.Line, name: str) -> None:
+        super().__init__(line, name, allow_element=True)
+        self._beneath = self.definition
+
+    def set(self, definition: Any) -> None:
+        super().set(definition + self._beneath)
+
+
 def _skew_strength(line: xt.Line, name: str) -> Any:
     element, ref = line.get(name), line.env.ref[name]
     if len(getattr(element, "ksl", ())) > 1 and (ref.ksl[1]._expr is not None or isinstance(element, xt.Multipole)):
@@ -75,7 +86,7 @@ def turn(knobs: list[Knob], values: Iterable[float]) -> None:
     for knob, value in zip(knobs, values, strict=True):
         try:
             knob.set(float(value))
-        except (ArithmeticError, ValueError) as error:
+        except (ArithmeticError, ValueError, TypeError) as error:  # a complex power gives a TypeError
             raise CouplingError(f"an expression fails at {knob.name} = {value:g}: {error}") from error
 
 
@@ -134,6 +145,8 @@ def driven_elements(line: xt.Line, knobs: list[Knob], settings: Array) -> list[D
             return None
         if not isinstance(attribute._get_value(), float):  # a switch or a count
             return None
+        if type(line.get(name)).__name__.startswith("Limit"):  # an aperture, which may close on the orbit
+            return None
         by_element.setdefault(name, {})[attribute] = values
     return [Driven(line.get(name), list(found), np.array(list(found.values()))) for name, found in by_element.items()]
 
@@ -156,7 +169,7 @@ def _evaluate(line: xt.Line, knobs: list[Knob], settings: Array) -> dict[Any, Ar
     saved = dict(variables._owner)
     try:
         for task in tasks:
-            if not isinstance(task, ExprTask) or not attributes.keys().isdisjoint(task.dependencies):
+            if not isinstance(task, ExprTask):
                 return None
             inputs = {ref: arrays[ref] for ref in task.dependencies if ref in arrays}
             values = _on_arrays(task.expr, inputs, settings.shape[1])
@@ -165,6 +178,12 @@ def _evaluate(line: xt.Line, knobs: list[Knob], settings: Array) -> dict[Any, Ar
         return None
     finally:
         variables._owner.update(saved)
+    # Elements hold no arrays, so what reads a driven one has missed its change, maybe under another attribute's name.
+    driven = {_path(attribute)[1] for attribute in attributes}
+    for task in tasks:
+        for root, name, field in map(_path, task.dependencies):
+            if root is not variables and name in driven and field is not None and field not in GEOMETRY:
+                return None
     return attributes
 
 

@@ -58,7 +58,7 @@ def lattice_diagram(diagram: StabilityDiagram, ax: Axes | None) -> Axes:
         ax.axhline(tune, **guide)
     for total in np.arange(np.ceil(left + bottom), right + top):
         ax.plot([left, right], [total - left, total - right], **guide)
-    ax.plot(*diagram.working_point, "ko", label="working point")
+    ax.plot(*diagram.working_point, "ko", markeredgecolor="white", markersize=8, zorder=3, label="working point")
     if diagram.distance:
         way = np.array([diagram.working_point, diagram.nearest]).T
         ax.plot(*way, "k-", linewidth=1.2, label=f"{diagram.distance:.3g} to the {diagram.nearest_kind}")

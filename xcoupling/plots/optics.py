@@ -68,7 +68,7 @@ def closest_approach(scan: pd.DataFrame, knob: str | None = None, ax: Axes | Non
     qx and qy trade places at the crossing, so the curves are the upper and the lower branch.
     Unstable settings leave gaps.
     """
-    if not isinstance(scan, pd.DataFrame) or not {"qx", "qy"} <= set(scan.columns):
+    if not isinstance(scan, pd.DataFrame) or not {"qx", "qy"} <= set(scan.columns[1:]):
         raise CouplingError("closest_approach needs the table that xcoupling.scan returns")
     knobs = list(scan.columns[: list(scan.columns).index("qx")])
     knob = knob or next((name for name in knobs if scan[name].nunique() > 1), knobs[0])
