@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -34,7 +35,7 @@ class Correction:
     before, after
         `c_minus` and `c_plus`, and with places also the largest `f1001` and `f1010` among them, as moduli.
     success
-        Whether the first term fell below 1e-3 of the coupling that there was. If not, a warning says why.
+        Whether the first term fell below 1e-3 of what it was. If not, a warning says why.
     message
         What was cancelled, and what kept the knobs from doing more.
     """
@@ -62,6 +63,12 @@ class Correction:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the settings as a strength file, for MAD-X and xtrack to read after the lattice."""
+        for name in self.settings:
+            if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_.]*", name):
+                raise CouplingError(f"the knob {name!r} has no name in MAD-X, so a strength file cannot set it")
+            if name != name.lower():
+                message = f"xtrack reads the knob {name!r} from a strength file as {name.lower()!r}, which is another"
+                warnings.warn(message, CouplingWarning, stacklevel=2)
         lines = [f"! {name}: {self.before[name]:.6g} -> {self.after[name]:.6g}" for name in self.before]
         lines += [f"{name} = {value!r};" for name, value in self.settings.items()]
         with atomic_output(path) as temporary:
@@ -109,7 +116,9 @@ def correct(
         search = Search(measure, np.clip(initial, *bounds), bounds, regularisation)
         search.run(order)
     values, after = search.values, search.here
-    cancelled = after.sizes[order] <= max(CANCELLED * before.sizes[order].max(), 10 * NOISE)
+    # The first term is judged by itself. The second may be stirred up by cancelling the first, so by the larger.
+    cancelled = after.sizes[order] <= CANCELLED * np.maximum.accumulate(before.sizes[order])
+    cancelled |= np.abs(after.targets[order]).max(axis=1) <= 10 * NOISE
     message = _explain(handles, order, cancelled, search)
     if not cancelled[0]:
         warnings.warn(message, CouplingWarning, stacklevel=2)
@@ -118,7 +127,7 @@ def correct(
 
 
 def _order(terms: str | Sequence[str]) -> list[int]:
-    names = [terms] if isinstance(terms, str) else list(dict.fromkeys(terms))
+    names = [terms] if isinstance(terms, str) or not isinstance(terms, Iterable) else list(dict.fromkeys(terms))
     if not names or not set(names) <= set(TERMS):
         raise CouplingError(f"terms must be 'difference', 'sum' or both, not {terms!r}")
     return [TERMS.index(name) for name in names]

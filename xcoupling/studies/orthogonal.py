@@ -11,7 +11,7 @@ import xtrack as xt
 from scipy.linalg import null_space
 
 from ..errors import CouplingError
-from ..lattice.knobs import knobs_of, restoring
+from ..lattice.knobs import Trim, knobs_of, restoring
 from .sensitivity import Measure, sensitivities
 
 # Skews closer in phase than this, in rad, would need a thousand times the strength of one well placed.
@@ -39,13 +39,13 @@ class CouplingKnobs:
     def apply(self) -> None:
         """Create both knobs at 0, and add them to the skews' present values or expressions."""
         _require_new(self._line, self.weights.columns)
-        skews = knobs_of(self._line, self.weights.index, allow_elements=True)
+        skews = [Trim(self._line, name) for name in self.weights.index]
         variables = self._line.vars
         for name in self.weights.columns:
             variables[name] = 0.0
         real, imaginary = (variables[name] for name in self.weights.columns)
         for skew, (a, b) in zip(skews, self.weights.to_numpy().tolist(), strict=True):
-            skew.set(a * real + b * imaginary + skew.definition)
+            skew.set(a * real + b * imaginary)
 
     def __repr__(self) -> str:
         return f"{self.weights.to_string()}\nthe sum term moves by at most {max(self.sum_leak.values()):.2g} per unit"
@@ -70,11 +70,13 @@ def coupling_knobs(
     Two skews at different phases are enough. More keep the sum term still too, and share the strength.
     """
     handles = knobs_of(line, skews, allow_elements=True)
-    if isinstance(names, str) or len(names) != 2 or names[0] == names[1]:
-        raise CouplingError(f"names must be two different names, not {names!r}")
-    _require_new(line, names)
-    measure = Measure(line, handles, None, delta0, not disable_apertures)
-    values = np.array([knob.value for knob in handles])
+    match names:
+        case [str(), str()] if names[0] != names[1]:
+            _require_new(line, names)
+        case _:
+            raise CouplingError(f"names must be two different names, not {names!r}")
+    measure = Measure(line, [Trim(line, knob.name) for knob in handles], None, delta0, not disable_apertures)
+    values = np.zeros(len(handles))
     with restoring(handles):
         jacobian, units, _ = sensitivities(measure, values, measure(values), None)
     difference, total = (np.vstack([term.real, term.imag]) for term in jacobian)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xtrack as xt
@@ -13,7 +13,7 @@ from ..lattice.internals import Tracker
 from ..lattice.knobs import Knob, turn
 from ..lattice.transfer import whole_ring
 from ..linear.symplectic import Array
-from ..optics.driving_terms import detunings
+from ..optics.driving_terms import contributions, detunings
 from ..optics.modes import Complex, lattice_functions
 from ..optics.periodic import periodic_optics
 
@@ -29,6 +29,7 @@ class Reading(NamedTuple):
     sizes: Array  # (2,): the moduli of the terms, or the largest of f1001 and f1010
     sources: Complex  # (2, elements)
     summary: dict[str, float]
+    tunes: Array  # fractional
 
 
 class Measure:
@@ -39,25 +40,37 @@ class Measure:
     ) -> None:
         self.line, self.knobs, self.delta0, self.apertures = line, knobs, delta0, apertures
         tracker = Tracker(line)
-        self.rows = None if at is None else [tracker.index(name) for name in ([at] if isinstance(at, str) else at)]
+        places: Iterable[Any] = [at] if isinstance(at, str) or not isinstance(at, Iterable) else at
+        self.rows = None if at is None else [tracker.index(name) for name in places]
         if self.rows == []:
             raise CouplingError("at must name at least one element, or be None for a global correction")
 
-    def __call__(self, values: Array) -> Reading:
+    def __call__(self, values: Array, near: Reading | None = None) -> Reading:
+        """`near` is the reading a small step away, whose labels the modes then keep."""
         turn(self.knobs, values)
         optics = periodic_optics(whole_ring(self.line, None, self.delta0), self.apertures)
-        sources = optics.sources
+        v, tunes = optics.v, optics.normal_form.tunes
+        if near is not None and _swapped(tunes, near.tunes):
+            gauge = np.exp(-1j * np.angle(v[(1, 0), (0, 2), 0]))  # mode 1 starts with a real x, mode 2 with a real y
+            v, tunes = v[::-1] * gauge[:, None, None], tunes[::-1]
+        sources = contributions(v, optics.transfer.s, tunes)
         targets = sources.sum(axis=1, keepdims=True)
         sizes = np.abs(targets[:, 0])
         summary = dict(zip(("c_minus", "c_plus"), sizes.tolist(), strict=True))
         if self.rows is not None:
-            local = lattice_functions(optics.v[..., self.rows])
+            local = lattice_functions(v[..., self.rows])
             targets = np.array([local["f1001"], local["f1010"]])
             sizes = np.abs(targets).max(axis=1)
             summary |= dict(zip(("f1001", "f1010"), sizes.tolist(), strict=True))
             # Without their resonant denominators the two weigh alike, and stay nearly linear in the knobs.
-            targets *= 4 / np.pi * np.abs(np.sin(np.pi * detunings(optics.tunes)))[:, None]
-        return Reading(targets, sizes, sources, summary)
+            targets *= 4 / np.pi * np.abs(np.sin(np.pi * detunings(tunes)))[:, None]
+        return Reading(targets, sizes, sources, summary, tunes)
+
+
+def _swapped(tunes: Array, nearby: Array) -> bool:
+    """Where the shares tie, the smallest step may exchange the labels, which is a jump and no response to the knob."""
+    kept, exchanged = (np.abs(order - nearby).max() for order in (tunes, tunes[::-1]))
+    return bool(kept > 10 * max(exchanged, TRIAL_COUPLING))
 
 
 def sensitivities(measure: Measure, values: Array, here: Reading, steps: Array | None) -> tuple[Array, Array, Array]:
@@ -71,7 +84,7 @@ def sensitivities(measure: Measure, values: Array, here: Reading, steps: Array |
     jacobian, units = np.zeros((*here.targets.shape, len(values)), complex), np.ones(len(values))
     for k in np.flatnonzero(steps):
         try:
-            higher, lower = (measure(values + sign * steps[k] * np.eye(len(values))[k]) for sign in (1, -1))
+            higher, lower = (measure(values + sign * steps[k] * np.eye(len(values))[k], here) for sign in (1, -1))
         except (UnstableError, ClosedOrbitError):  # at the very edge of stability: hold this knob
             continue
         if stirred := _stirred(higher, lower):
@@ -88,7 +101,7 @@ def _trial_step(measure: Measure, values: Array, here: Reading, k: int) -> float
     step = 1e-7 * max(1.0, abs(values[k]))
     for _ in range(6):
         try:
-            stirred = _stirred(measure(values + step * np.eye(len(values))[k]), here)
+            stirred = _stirred(measure(values + step * np.eye(len(values))[k], here), here)
         except (UnstableError, ClosedOrbitError):
             step /= 30
             continue

@@ -7,10 +7,10 @@ import pandas as pd
 import xtrack as xt
 
 from ..lattice.transfer import whole_ring
-from ..optics.periodic import periodic_optics
+from ..optics.periodic import noise_of, periodic_optics
 
-# Contributions below this fraction of the largest, or below this size, are the probes' noise.
-RELATIVE_NOISE, ABSOLUTE_NOISE = 1e-7, 1e-14
+# What rounding leaves of a contribution, even if the tracking is exact.
+ROUNDING = 1e-14
 
 
 def sources(line: xt.Line, delta0: float = 0.0, *, disable_apertures: bool = False) -> pd.DataFrame:
@@ -28,7 +28,8 @@ def sources(line: xt.Line, delta0: float = 0.0, *, disable_apertures: bool = Fal
     optics = periodic_optics(ring, not disable_apertures)
     terms = optics.sources
     sizes = np.linalg.norm(terms, axis=0)
-    rows = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > RELATIVE_NOISE * sizes.max() + ABSOLUTE_NOISE)]
+    noise = noise_of(optics.transfer) / (2 * np.pi) + ROUNDING  # the probes cannot tell less from nothing
+    rows = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > noise)]
     names = ("difference_term", "sum_term", "c_minus", "c_plus")
     frame = pd.DataFrame(
         {
