@@ -20,7 +20,8 @@ def _root(sigma: ArrayLike) -> Array:
     if moments.shape[-2:] != (4, 4):
         raise CouplingError(f"the beam matrix must have shape (4, 4) in (x, px, y, py), not {moments.shape}")
     sizes = np.sqrt(np.abs(np.diagonal(moments, axis1=-2, axis2=-1)))[..., None]
-    sizes = np.where(sizes > 0, sizes, 1.0)
+    # A coordinate without width has no other moments either, so any that it shows count against the smallest width.
+    sizes = np.where(sizes > 0, sizes, sizes.min(axis=-2, keepdims=True, where=sizes > 0, initial=1.0))
     correlations = moments / sizes / sizes.mT
     if np.abs(correlations - correlations.mT).max(initial=0.0) > MOMENT_TOLERANCE:
         raise CouplingError("the beam matrix is not symmetric, so it holds no second moments")

@@ -14,7 +14,7 @@ from ..linear.arguments import single
 from ..linear.blocks import normaliser
 from ..linear.moments import beam_modes
 from ..linear.symplectic import Array
-from .table import TwissTable
+from .table import TwissTable, require_columns
 
 DISPERSION, PHASES, TWISS = ("dx", "dpx", "dy", "dpy"), ("mux", "muy"), ("betx", "alfx", "bety", "alfy")
 NAMES = (*TWISS, *COORDINATES, *DISPERSION, *PHASES)
@@ -42,6 +42,7 @@ def initial_optics(init: Any, row_name: str, values: dict[str, float]) -> Initia
         w = row.W_matrix[0, :4, :4]
         known = {name: float(row[name][0]) for name in (*COORDINATES, *DISPERSION, *PHASES)} | known
         scalars["delta0"] = float(row.delta0 if isinstance(row, TwissTable) else row.delta[0])
+        scalars |= {name: float(row[name]) for name in ("gemitt_1", "gemitt_2") if hasattr(row, name)}
     elif isinstance(init, list | tuple | np.ndarray):
         (scalars["gemitt_1"], scalars["gemitt_2"]), w = beam_modes(init)
     else:
@@ -65,9 +66,9 @@ def uncoupled_frame(beta: Array, alpha: Array) -> Array:
 
 
 def _row(table: xt.Table, name: str) -> xt.Table:
-    needed = "g_edw_teng" if isinstance(table, TwissTable) else "W_matrix"
-    if needed not in table.keys():  # noqa: SIM118
-        raise CouplingError("init must be a table from xcoupling's or xtrack's twiss, with all its columns")
+    require_columns(table, (*COORDINATES, *DISPERSION, *PHASES))
+    if getattr(table, "reference_frame", None) == "reverse":
+        raise CouplingError("init is in xtrack's reversed frame: make it with reverse=False")
     if len(table) == 1:
         return table
     rows = np.flatnonzero(table.name == name)

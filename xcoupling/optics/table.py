@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -16,13 +17,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _RECOMPUTE = "_recompute"
+# The columns from which W follows.
+_MODES = (
+    "mode_flipped",
+    *(f"{name}_edw_teng" for name in ("g", "betx", "alfx", "bety", "alfy", "r11", "r12", "r21", "r22")),
+)
 
 
 class _Recompute(xt.Action):
     """Gives `line.match` a fresh table for each setting of its knobs."""
 
-    def __init__(self, compute: Callable[[], TwissTable]) -> None:
-        self.compute = compute
+    def __init__(self, compute: Callable[[], TwissTable], rows: int) -> None:
+        self.compute, self.rows = compute, rows
 
     def run(self, allow_failure: bool = True) -> Any:
         try:
@@ -51,11 +57,11 @@ class TwissTable(xt.Table):
         frame.attrs.update(_scalars(self))
         return frame
 
-    def plot(self, columns: str = "betx1 bety2 betx2 bety1", ax: Axes | None = None) -> Axes:
-        """Draw the space-separated `columns` against s, complex ones by their modulus, and return the axes."""
+    def plot(self, columns: str | Sequence[str] = "betx1 bety2 betx2 bety1", ax: Axes | None = None) -> Axes:
+        """Draw `columns`, a list or space-separated, against s, complex ones by their modulus, and return the axes."""
         from ..plots.optics import along_s
 
-        return along_s(self, columns.split(), ax)
+        return along_s(self, columns.split() if isinstance(columns, str) else list(columns), ax)
 
     def target(self, quantity: Any, value: Any = None, at: str | None = None, **kwargs: Any) -> xt.Target:
         """A target for `line.match` on a scalar, on a real column `at` an element, or on a function of the table.
@@ -65,6 +71,8 @@ class TwissTable(xt.Table):
         if _RECOMPUTE not in self._data:
             raise CouplingError("a table that was read or unpickled has no line to match: call xcoupling.twiss again")
         if callable(quantity):
+            if len(self) != self._data[_RECOMPUTE].rows:
+                raise CouplingError("the function would be given the whole table: select the rows inside the function")
             present = quantity(self)
         elif quantity not in self._data:
             raise unknown_name("column or scalar", quantity, self._data)
@@ -76,6 +84,8 @@ class TwissTable(xt.Table):
             present = self[quantity] if at is None else self[quantity, at]
         if isinstance(present, complex):
             raise CouplingError(f"{quantity!r} is complex: target its parts, as in lambda tw: tw['f1001', name].real")
+        if not isinstance(present, Real):
+            raise CouplingError(f"the target {quantity!r} is no real number, but {present!r:.40}")
         value = present if value is None else value
         return xt.Target(quantity, value, at=at, action=self._data[_RECOMPUTE], **kwargs)
 
@@ -95,13 +105,23 @@ def _scalars(table: TwissTable) -> dict[str, Any]:
 
 def new_table(columns: dict[str, Any], scalars: dict[str, Any], compute: Callable[[], TwissTable]) -> TwissTable:
     """A table that `compute` can make again for `line.match`."""
-    return TwissTable(columns | scalars | {_RECOMPUTE: _Recompute(compute)}, col_names=list(columns), verify=False)
+    action = _Recompute(compute, len(columns["name"]))
+    return TwissTable(columns | scalars | {_RECOMPUTE: action}, col_names=list(columns), verify=False)
+
+
+def require_columns(table: xt.Table, names: Sequence[str]) -> None:
+    """Refuse a table that lacks any of `names`, or what its modes follow from."""
+    needed = (*names, *(_MODES if isinstance(table, TwissTable) else ("W_matrix", "delta")))
+    if missing := [name for name in needed if name not in table._data]:
+        raise CouplingError(
+            f"the table lacks {missing[0]!r}: give it as xcoupling.twiss makes it, with all its columns"
+        )
 
 
 def extended(table: TwissTable, extend: Callable[[TwissTable], tuple[dict[str, Any], dict[str, Any]]]) -> TwissTable:
     """A copy of `table` with the columns and scalars that `extend` derives from it."""
     columns, scalars = extend(table)
     columns, scalars = {name: table[name].copy() for name in table.cols.names} | columns, _scalars(table) | scalars
-    if _RECOMPUTE not in table._data:
-        return TwissTable(columns | scalars, col_names=list(columns))
-    return new_table(columns, scalars, lambda: extended(table._data[_RECOMPUTE].compute(), extend))
+    if (action := table._data.get(_RECOMPUTE)) is not None:
+        scalars[_RECOMPUTE] = _Recompute(lambda: extended(action.compute(), extend), action.rows)
+    return TwissTable(columns | scalars, col_names=list(columns), verify=False)

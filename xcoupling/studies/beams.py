@@ -14,7 +14,7 @@ from ..lattice.probes import COORDINATES
 from ..linear.arguments import single
 from ..linear.symplectic import Array
 from ..optics.initial import DISPERSION
-from ..optics.table import TwissTable, extended
+from ..optics.table import TwissTable, extended, require_columns
 from ..optics.twiss import twiss
 
 # Fewer particles than this are left as drawn, since making their moments exact would distort the Gaussian.
@@ -65,7 +65,12 @@ def beam_sizes(
     - `tilt` [rad]: the angle from x towards y of the beam's long axis, within ±π/2.
     - `gemitt_x`, `gemitt_y` [m]: the projected emittances.
     """
+    if not isinstance(optics, TwissTable | xt.Line):
+        raise CouplingError(
+            "beam_sizes needs a line or a table from xcoupling.twiss, not another kind of table or object"
+        )
     table = optics if isinstance(optics, TwissTable) else twiss(optics)
+    require_columns(table, DISPERSION)
     emittances = _emittance(table, 1, gemitt_1, nemitt_1), _emittance(table, 2, gemitt_2, nemitt_2)
     return extended(table, partial(_beam_columns, emittances, _not_negative("sigma_delta", sigma_delta)))
 
@@ -105,7 +110,11 @@ def matched_beam(
     row = twiss(line, delta0, start=at).rows[0]
     emittances = _emittance(row, 1, gemitt_1, nemitt_1), _emittance(row, 2, gemitt_2, nemitt_2)
     sigma_delta = _not_negative("sigma_delta", sigma_delta)
-    sample = np.random.default_rng(seed).standard_normal((5, n))
+    try:
+        generator = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise CouplingError(f"seed must be a whole number from 0 or a numpy Generator, not {seed!r}") from None
+    sample = generator.standard_normal((5, n))
     if n >= FEWEST_FOR_EXACT_MOMENTS:
         sample -= sample.mean(axis=1, keepdims=True)
         sample = np.linalg.solve(np.linalg.cholesky(sample @ sample.T / n), sample)
