@@ -18,7 +18,7 @@ WINDOW = 30
 # The weaker mode must stand this far above the noise, and above rounding relative to the stronger one.
 SIGNAL_OVER_NOISE, SMALLEST_MODE = 3.0, 1e-7
 # A weak line at a multiple of the strong mode's tune, to this part of the tune resolution, is that mode's harmonic.
-HARMONIC_SIZE, HARMONIC_DISTANCE = 0.1, 0.05
+HARMONICS, HARMONIC_SIZE, HARMONIC_DISTANCE = (2, 3, 4, 5), 0.1, 0.1
 # A free fit further than this from symplectic does not describe (x, px, y, py).
 LARGEST_DEFECT = 0.1
 
@@ -71,13 +71,20 @@ def matrix_from_turns(z: ArrayLike) -> FittedMatrix:
     spread = turns.std(axis=0)
     if np.any(spread <= 1e-14 * np.abs(turns).max(axis=0)):
         raise _one_mode("a coordinate does not move")
+    _require_motion_to_the_end(turns)
     matrix = _free_fit(turns / spread) * spread[:, None] / spread
-    if not relative_defect(matrix) < LARGEST_DEFECT:
+    faint = _second_mode_is_faint(matrix, turns)
+    try:
+        defect, matrix = float(relative_defect(matrix)), symplectify(matrix)
+    except CouplingError:
+        defect = np.inf
+    if not defect < LARGEST_DEFECT:
+        if faint:
+            raise _one_mode("the second line in the spectrum is faint, and no mode of a symplectic matrix")
         raise CouplingError(
-            f"the turns fit no symplectic matrix (the best is off by {relative_defect(matrix):.2g}): check that the "
-            "columns are (x, px, y, py) in consistent units, and that both modes were excited"
+            "the turns fit no symplectic matrix: check that the columns are (x, px, y, py) in consistent units, and "
+            "that both modes were excited"
         )
-    matrix = symplectify(matrix)
     misses = turns[1:] - turns[:-1] @ matrix.T
     orbit = np.linalg.lstsq(np.eye(4) - matrix, misses.mean(axis=0))[0]
     return _fitted(matrix, float(np.sqrt(np.mean(misses.var(axis=0) / spread**2))), orbit)
@@ -89,16 +96,35 @@ def _free_fit(turns: Array) -> Array:
     windows = sliding_window_view(turns, (depth, 4)).reshape(-1, 4 * depth)
     _, sizes, rows = np.linalg.svd(windows - windows.mean(axis=0), full_matrices=False)
     if sizes[3] < max(SIGNAL_OVER_NOISE * sizes[4], SMALLEST_MODE * sizes[0]):
-        raise _one_mode("no second mode stands out of the noise")
+        raise _one_mode("no second mode stands out of the noise and the other lines in the spectrum")
     basis = rows[:4].T
     shift = np.linalg.lstsq(basis[:-4], basis[4:])[0]
-    strong, weak = (np.angle(np.linalg.eigvals(shift[part, part])[0]) / (2 * np.pi) for part in (np.s_[:2], np.s_[2:]))
-    distance = np.abs((np.array([2, 3, -2, -3]) * strong - weak + 0.5) % 1 - 0.5).min()
-    if sizes[2] < HARMONIC_SIZE * sizes[1] and distance < HARMONIC_DISTANCE / len(turns):
-        raise _one_mode("the second line in the spectrum is a harmonic of the first")
     if np.linalg.cond(basis[:4]) > 1 / SMALLEST_MODE:
         raise _one_mode("the motion fills fewer than four dimensions")
     return basis[:4] @ shift @ np.linalg.inv(basis[:4])
+
+
+def _require_motion_to_the_end(turns: Array) -> None:
+    """A monitor records a lost particle as zeros, or as its last coordinates."""
+    stop = int(np.flatnonzero((turns != turns[-1]).any(axis=1))[-1]) + 1
+    if stop < len(turns) - 2 or not turns[-1].any():
+        raise CouplingError(f"the oscillations stop at turn {stop}, as if the particle was lost: give only z[:{stop}]")
+
+
+def _second_mode_is_faint(matrix: Array, turns: Array) -> bool:
+    """Compare the two lines in √m, since a plane that holds only a harmonic looks well excited on its own scale."""
+    values, vectors = np.linalg.eig(matrix)
+    spread = turns.std(axis=0)
+    scales = np.sqrt(spread / spread[[1, 0, 3, 2]])
+    sizes = (turns @ np.linalg.pinv(vectors).T).std(axis=0) * np.linalg.norm(vectors.T / scales, axis=1)
+    strong, _, weak, _ = np.argsort(-sizes)
+    if sizes[weak] >= HARMONIC_SIZE * sizes[strong]:
+        return False
+    tunes = np.angle(values) / (2 * np.pi)
+    distance = np.abs((np.outer([1, -1], HARMONICS) * tunes[strong] - tunes[weak] + 0.5) % 1 - 0.5).min()
+    if distance < HARMONIC_DISTANCE / len(turns):
+        raise _one_mode("the second line in the spectrum is a harmonic of the first")
+    return True
 
 
 def _one_mode(evidence: str) -> CouplingError:
