@@ -127,7 +127,7 @@ def test_a_rotation_through_the_mobius_condition_takes_the_full_path():
 
 
 def test_the_mobius_ring_against_its_quadrupoles():
-    table = checked_scan(xcp.load("mobius"), {"kqf": np.linspace(0.35, 0.45, 25)}).dropna()
+    table = checked_scan(xcp.load("mobius"), {"kqf": np.linspace(0.3, 0.5, 25)}).dropna()
     np.testing.assert_allclose((table["qx"] - table["qy"]) % 1, 0.5, atol=1e-8)
 
 
@@ -210,3 +210,10 @@ def test_the_lhcs_coupling_knob(delta0):
 @needs_shared
 def test_leps_solenoid_compensation():
     checked_scan(machine("lep"), {LEP_KNOBS[0]: np.linspace(0, 1.5, 40), LEP_KNOBS[2]: 0.5}, every=13)
+
+
+def test_the_integers_hold_when_the_planes_are_exchanged_inside_an_undriven_solenoid():
+    line = as_line(stable_ring("strong", 4))  # a solenoid that turns by 3.1 rad
+    line["a"] = 0.0
+    line["quad6"].k1s = "a"
+    checked_scan(line, {"a": np.linspace(-0.3, 0.3, 41)}, tolerance=2e-7)

@@ -79,6 +79,8 @@ def _require_trackable(line: xt.Line) -> None:
 def _build_tracker(line: xt.Line) -> None:
     try:
         line.build_tracker()
+    except RuntimeError as error:  # such as an element that no prebuilt kernel knows
+        raise CouplingError(f"xtrack cannot build a tracker for this line: {error}") from error
     except (AssertionError, AttributeError, KeyError) as error:
         raise CouplingError(
             f"xtrack cannot build a tracker for this line ({error!r}). If it has slices and went through pickle, "

@@ -52,13 +52,15 @@ def _classify(trace: Array, t: Array, u2: Array, margin: Array | float) -> tuple
     root = np.sqrt(size)
     largest = 0.25 * (np.abs(trace) + root)
     kind, growth = np.zeros(len(t), np.int8), np.zeros(len(t))
-    rows = (largest > 1).nonzero()[0]
-    kind[rows] = Kind.INTEGER.value + (trace[rows] < 0)
-    growth[rows] = np.arccosh(largest[rows])
+    unbound = (largest > 1).nonzero()[0]
+    kind[unbound] = Kind.INTEGER.value + (trace[unbound] < 0)
+    growth[unbound] = np.arccosh(largest[unbound])
     rows = (u2 < 0).nonzero()[0]
     kind[rows] = Kind.SUM.value
     growth[rows] = _complex_growth(0.25 * trace[rows], 0.25 * root[rows])
-    return kind, growth, (size < margin * (1 + t * t)) | (np.abs(largest - 1) < margin)
+    delicate = (size < margin * (1 + t * t)) | (np.abs(largest - 1) < margin)
+    delicate[unbound[np.abs(trace[unbound]) < 1e-2 * largest[unbound]]] = True  # both bands may be open alike
+    return kind, growth, delicate
 
 
 def _complex_growth(real: Array, imaginary: Array) -> Array:

@@ -24,6 +24,8 @@ DEFECT_TO_NOISE = 8.0
 EDGE_OVER_NOISE = 100.0
 # Shares this close to 1/2 tie, whatever the noise.
 TIE = 1e-9
+# Growth rates this close, relative to the larger, tie.
+RATE_TIE = 1e-4
 
 IDENTITY = np.eye(4)
 # The three directions of V with V² > 0: horizontal against vertical, and H = I and H = J.
@@ -158,6 +160,8 @@ def _verdict(cosines: NDArray, sines2: NDArray, noise: Array) -> tuple[NDArray[n
     grows = on_sum | (sines2.real < -noise)
     rates = np.where(grows, np.abs(angles.imag), 0.0)
     fastest = np.where(rates[0] >= rates[1], cosines[0].real, cosines[1].real)
+    # In a Möbius ring the two bands open together. Rates that tie go to the integer band, whatever the rounding.
+    fastest = np.where(np.ptp(rates, axis=0) < RATE_TIE * rates.max(axis=0), cosines.real.max(axis=0), fastest)
     kind = np.select(
         [on_sum, grows.any(axis=0), (sines2.real <= noise).any(axis=0)],
         [Kind.SUM, np.where(fastest > 0, Kind.INTEGER, Kind.HALF_INTEGER), Kind.MARGINAL],

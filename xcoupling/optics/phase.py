@@ -30,15 +30,15 @@ SHARE_STEP = 0.5 * FLIP_SHARE
 CUT_OFFSET = 0.3
 
 
-class _Path(NamedTuple):
+class Path(NamedTuple):
     v: Complex  # at the rows and at points inside strong elements
     lengths: Array  # of each step
-    rows: NDArray[np.intp] | slice  # where the rows are in v
+    rows: NDArray[np.intp]  # where the rows are in v
 
 
 def phase_advances(transfer: Transfer, v: Complex, coupled: bool = True) -> Array:
     """(2, rows): each mode's phase from the start, in turns. Unless `coupled`, the elements' coupling is left out."""
-    path = _resolved_path(transfer, v, coupled)
+    path = resolved_path(transfer, v, coupled)
     share = area(path.v[0, 0], path.v[0, 1])
     if share.min() >= FLIP_SHARE:
         return plain_phases(path.v, path.lengths)[:, path.rows]
@@ -117,13 +117,14 @@ def strong_steps(before: Complex, after: Complex, lengths: Array) -> NDArray[np.
     return strong | (share_step > SHARE_STEP) & (moved_x + moved_y > 1e-6)
 
 
-def _resolved_path(transfer: Transfer, v: Complex, coupled: bool) -> _Path:
+def resolved_path(transfer: Transfer, v: Complex, coupled: bool = True) -> Path:
+    """The modes at the rows, and at close points inside the elements that need it."""
     stretch, lengths = transfer.stretch, np.diff(transfer.s)
     strong = strong_steps(v[..., :-1], v[..., 1:], lengths)
     winding = (stretch.tracker.winding_rows() - stretch.first) % stretch.tracker.size
     strong[winding[winding < stretch.count]] = True
     if not strong.any():
-        return _Path(v, lengths, slice(None))
+        return Path(v, lengths, np.arange(v.shape[-1]))
     indices, inside = np.flatnonzero(strong), []
     for index, row in zip(indices, stretch.rows[indices], strict=True):
         matrix = transfer.matrices[..., index + 1] @ conjugate(transfer.matrices[..., index])
@@ -137,4 +138,4 @@ def _resolved_path(transfer: Transfer, v: Complex, coupled: bool) -> _Path:
     steps = np.repeat(lengths / np.maximum(counts, 1), counts + 1)
     steps[rows[indices + 1] - 1] = 0.0  # from the model's exit to the tracked one
     places = np.repeat(np.arange(1, len(rows)), counts)
-    return _Path(np.insert(v, places, np.concatenate(inside, axis=-1), axis=-1), steps, rows)
+    return Path(np.insert(v, places, np.concatenate(inside, axis=-1), axis=-1), steps, rows)

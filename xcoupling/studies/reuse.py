@@ -27,7 +27,7 @@ from ..linear.symplectic import Array, balancing_scales, conjugate
 from ..optics.driving_terms import detunings, overlaps, ring_fractions
 from ..optics.modes import FLIP_SHARE, Complex, area, components, propagate, vectors
 from ..optics.periodic import noise_of
-from ..optics.phase import FOCUSING_LIMIT, phase_advances
+from ..optics.phase import FOCUSING_LIMIT, phase_advances, resolved_path
 
 # Across uncoupled optics a phase advance stays within π of the reference's. Across coupled ones, trust this much.
 PHASE_MARGIN = 2.5
@@ -77,7 +77,8 @@ class Reference:
         self.v = propagate(transfer.matrices, self.frame)
         self.w = components(self.v)
         self.turns = phase_advances(transfer, self.v)[:, -1]
-        self.flips = area(self.v[0, 0], self.v[0, 1]).min() < FLIP_SHARE
+        self.path = resolved_path(transfer, self.v)  # the share can dip inside a solenoid, unseen at the rows
+        self.flips = area(self.path.v[0, 0], self.path.v[0, 1]).min() < FLIP_SHARE
         self.fractions = ring_fractions(transfer.s)
         self.elements = [self._element(row, element, index) for row, element in driven]
         rows = [row for row, _ in driven]
@@ -91,13 +92,14 @@ class Reference:
         return _Element(row, change, isinstance(driven.element, xt.LineSegmentMap | xt.Rotation))
 
     def _section(self, first: int, end: int) -> _Section:
-        x, px = self.w[:2, :, first : end + 1]
+        rows = self.path.rows[first : end + 1]
+        x, px = components(self.path.v[:, :2, rows[0] : rows[-1] + 1])
         forms = x[_UPPER[0]] * px[_UPPER[1]] - x[_UPPER[1]] * px[_UPPER[0]]
         mixed = forms[1:5]  # the products of one coordinate from each mode, which only coupling changes
         if np.abs(mixed - mixed[:, :1]).max() < NO_COUPLING + self.noise:
             return _Section(end, None, None)
         nodes = chebyshev.chebpts1(DETUNING_TERMS)
-        samples = np.exp(-1j * np.pi * nodes[:, None] * self.fractions[first:end]) @ np.diff(forms).T
+        samples = np.exp(-1j * np.pi * nodes[:, None] * self.fractions[first:end]) @ np.diff(forms[:, rows - rows[0]]).T
         series = np.linalg.solve(chebyshev.chebvander(nodes, DETUNING_TERMS - 1), samples).T
         return _Section(end, series, np.abs(forms - forms[:, :1]).max(axis=1))
 

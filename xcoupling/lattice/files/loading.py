@@ -8,6 +8,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -138,7 +139,9 @@ def _adjust(
         line.particle_ref = saved.copy()
         line.particle_ref.p0c = p0c
     if any(hasattr(line.get(name), "weight") for name in set(line.element_names)):
-        line.build_tracker(compile=False)  # ties slices to their parents, which xtrack's pickles would lose
+        # A tracker ties slices to their parents, which xtrack's pickles would lose. Loading compiles nothing.
+        with suppress(Exception), xt.settings.override(allow_kernel_compilation=False, force_kernel_compilation=False):
+            line.build_tracker()
     return line
 
 
