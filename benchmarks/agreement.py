@@ -7,8 +7,10 @@ import argparse
 import contextlib
 import sys
 import warnings
+from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
@@ -67,11 +69,11 @@ the largest difference from xcoupling in tune, and in `betx1` and `bety2` as a f
 """
 
 
-def markdown(header, rows):
+def markdown(header: list[str], rows: Any) -> str:
     return "\n".join("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows])
 
 
-def _madx(parts):
+def _madx(parts: list[Any]) -> Any:
     with peers.madx_session() as madx:
         peers.use_parts(madx, parts)
         optics = peers.madx_optics(madx)
@@ -87,7 +89,7 @@ CODES = {
 }
 
 
-def judge(name, optics):
+def judge(name: str, optics: Any) -> str:
     """What a code's optics of a hard ring get wrong, in words."""
     tunes = np.array([optics["qx"], optics["qy"]])
     if not np.isfinite(tunes).all():
@@ -109,7 +111,7 @@ def judge(name, optics):
     return ", ".join(notes) or "right"
 
 
-def _judge_betas(name, betas, tunes, columns):
+def _judge_betas(name: str, betas: Any, tunes: Any, columns: Any) -> Any:
     """`betas` is (mode, plane, row)."""
     exact = np.reshape([columns[column] for column in BETAS], betas.shape)
     if name.startswith("equal_tunes"):  # for any pair of modes, (M - 1/M) / 2 = W Wᵀ J sin Ω
@@ -122,7 +124,7 @@ def _judge_betas(name, betas, tunes, columns):
     return [f"betas off by {errors.max():.0e} at {wrong} of {len(errors)} points"] if wrong else []
 
 
-def outcome(name, code):
+def outcome(name: str, code: Any) -> str:
     try:
         optics = code(HARD_RINGS[name])
     except xcp.UnstableError as error:
@@ -133,13 +135,13 @@ def outcome(name, code):
     return judge(name, optics)
 
 
-def reference(name):
+def reference(name: str) -> str:
     if name in UNSTABLE:
         return f"unstable, growth {precise_growth(ring_matrix(HARD_RINGS[name])):.6f}"
     return "{:.6f}, {:.6f}".format(*exact_optics(HARD_RINGS[name])[0])
 
 
-def hard_cases():
+def hard_cases() -> str:
     rows = [
         [name.replace("_", " "), reference(name), *(outcome(name, code) for code in CODES.values())]
         for name in HARD_RINGS
@@ -147,7 +149,7 @@ def hard_cases():
     return markdown(["ring", "fractional tunes", *CODES], rows)
 
 
-def compare(name, line, folder, errors, deltas):
+def compare(name: str, line: Any, folder: Path, errors: Any, deltas: Any) -> Iterator[tuple[list[str], float]]:
     """Yields a row of the table for each momentum, and the largest gap to xtrack in any column."""
     with madx_machine(name, line, folder, errors) as madx:
         ring = peers.pyat_line(line)
@@ -164,7 +166,7 @@ def compare(name, line, folder, errors, deltas):
             yield [label, f"{tw.qx:.6f}, {tw.qy:.6f}", f"{tw.c_minus:.2e}", *cells], max(gaps[0].values())
 
 
-def real_machines(folder):
+def real_machines(folder: Path) -> str:
     results = []
     for name, (files, options) in MACHINES.items():
         print(name, file=sys.stderr)
@@ -178,7 +180,7 @@ def real_machines(folder):
     return MACHINE_NOTES.format(table=markdown(header, rows), worst=max(worst))
 
 
-def versions():
+def versions() -> str:
     with peers.madx_session() as madx:
         release = madx.version.release
     packages = {"xcoupling": xcp.__version__, "xtrack": version("xtrack"), "pyAT": version("accelerator-toolbox")}
@@ -186,7 +188,7 @@ def versions():
     return f"{listed},\nMAD-X {release} with its PTC, through cpymad {version('cpymad')}"
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("--lattices", type=Path, help="the real machines, laid out as in tests/machines.py")
     parser.add_argument("--output", type=Path, default=ROOT / "docs" / "agreement.md")

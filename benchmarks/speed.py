@@ -114,7 +114,8 @@ def beside_a_loop(name: str, line: xt.Line, knob: str, values: np.ndarray) -> st
 
 def beside_numpy() -> Iterator[str]:
     rng = np.random.default_rng(0)
-    stack = np.array(xcp.PointCouplingMap(*rng.uniform(size=(2, 10**6)), 0.25).matrix)
+    qx, qy = rng.uniform(size=(2, 10**6))
+    stack = np.array(xcp.PointCouplingMap(qx, qy, 0.25).matrix)
     values, form = np.linalg.eigvals(stack), xcp.normal_form(stack)
     assert_allclose(xcp.stability(stack).growth_rate, np.log(np.abs(values).max(axis=1)), atol=1e-8)
     turns = np.exp(2j * np.pi * form.tunes)
@@ -186,7 +187,7 @@ def hardware() -> str:
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     versions = ", ".join(f"{p} {metadata.version(p)}" for p in ("xtrack", "cpymad", "accelerator-toolbox", "numpy"))
     processor = found[1] if found else platform.processor()
-    return f"Measured on {os.cpu_count()} cores of an {processor}, with Python {platform.python_version()}, {versions}."
+    return f"Measured on {os.cpu_count()} cores ({processor}), with Python {platform.python_version()}, {versions}."
 
 
 def main() -> None:

@@ -54,7 +54,7 @@ def test_r_and_a_rebuild_a_stack_and_its_invariants_are_conserved():
 
 
 def test_a_stack_longer_than_one_batch_keeps_its_order():
-    qx = np.linspace(0.05, 0.25, 9000)
+    qx = np.linspace(0.05, 0.25, 25_000)
     stack = np.array([rotations(0.0, 0.4)] * len(qx))
     stack[:, :2, :2] = np.moveaxis([[np.cos(w := 2 * np.pi * qx), np.sin(w)], [-np.sin(w), np.cos(w)]], -1, 0)
     nf = xcp.normal_form(stack)

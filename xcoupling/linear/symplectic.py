@@ -18,8 +18,9 @@ J = np.kron(np.eye(2), [[0.0, 1.0], [-1.0, 0.0]])
 SYMPLECTIC_TOLERANCE = 1e-5
 # A 6x6 entry below this is finite-difference noise, and no real link to the longitudinal plane.
 LONGITUDINAL_TOLERANCE = 1e-8
-# Matrices to a batch, so that the batch and its temporaries stay in the processor's cache.
-BATCH = 4096
+# Matrices to a batch, so that the batch and its temporaries stay in the processor's cache. A power of two would
+# make the rows collide there.
+BATCH = 10_000
 # In m: the middle of the range of real machines, on a logarithmic scale.
 TYPICAL_BETA = 10.0
 

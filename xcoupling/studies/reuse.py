@@ -198,5 +198,7 @@ def _apply(change: Array, stack: Array) -> Array:
 def _orbit_shift(matrices: Array, changes: list[Array]) -> Array:
     """The sum of the kicks over the distance of the eigenvalues from 1, which is at least √|det(1 - M)| / 2."""
     kicks = sum((np.abs(change[:, 4]).sum(axis=0) for change in changes), np.zeros(matrices.shape[-1]))
+    if not kicks.any():
+        return kicks
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(kicks == 0, 0.0, 2 * kicks / np.sqrt(np.abs(blocks.integer_distance(matrices))))

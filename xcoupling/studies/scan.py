@@ -29,7 +29,7 @@ ORBIT_MOVED = 1e-8
 # In normalised units: the spot check's matrices may differ by several times the probes' noise.
 SPOT_CHECK = 2e-8
 # Settings to a batch: few enough for the cache, and for memory when hundreds of elements are driven.
-BATCH, BATCH_ENTRIES = 2048, 1_000_000
+BATCH, BATCH_ENTRIES = 6000, 1_000_000
 # Seconds of work before a progress bar appears.
 PROGRESS_DELAY = 1.0
 
