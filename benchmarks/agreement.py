@@ -167,7 +167,7 @@ def compare(name: str, line: Any, folder: Path, errors: Any, deltas: Any) -> Ite
 
 
 def real_machines(folder: Path) -> str:
-    results = []
+    results: list[tuple[list[str], float]] = []
     for name, (files, options) in MACHINES.items():
         print(name, file=sys.stderr)
         line = xcp.load(*(folder / name / file for file in files), **options)

@@ -230,3 +230,13 @@ def test_a_knob_in_capitals_is_written_with_a_warning_since_xtrack_reads_it_in_l
 def test_bad_input_names_its_cause(arguments, cause):
     with pytest.raises(xcp.CouplingError, match=cause):
         xcp.correct(fodo(), **{"knobs": SKEWS} | arguments)
+
+
+def test_a_correction_that_moves_the_working_point_says_so():
+    line = xcp.load("elena")
+    with pytest.warns(xcp.CouplingWarning, match="the tunes move by"):
+        result = xcp.correct(line, ["ksq1", "ksq2", "ksf", "kq1"])
+    result.apply()
+    reference = line.twiss4d()
+    assert result.tunes_after == pytest.approx((reference.qx, reference.qy), abs=1e-6)
+    assert f"{reference.qx:.6f}" in repr(result)

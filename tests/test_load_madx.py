@@ -278,3 +278,8 @@ def test_a_loaded_line_keeps_its_knobs_through_json(tmp_path):
     quietly_loaded(written(tmp_path, text)).to_json(tmp_path / "ring.json")
     line = quietly_loaded(tmp_path / "ring.json", knobs={"square": 0.19})
     assert tunes(line) == pytest.approx(madx_twiss(text + "square = 0.19;")[0], abs=1e-8)
+
+
+def test_a_vertical_bend_given_as_ksl_is_not_taken_for_a_kick(tmp_path):
+    with pytest.raises(xcp.FileError, match="the first ksl of x"):
+        xcp.load(written(tmp_path, with_extra("multipole, ksl={0.001}")))

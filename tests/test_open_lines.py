@@ -85,8 +85,7 @@ def test_a_range_may_wrap_round_the_end_of_the_ring():
 
 def test_a_range_without_a_start_of_its_own_is_periodic_in_itself():
     line = xcp.load("fodo")
-    first, last = "qf.2", line.element_names[line.element_names.index("qf.3") - 1]
-    cell = xcp.twiss(line, start=first, end=last)
+    cell = xcp.twiss(line, start="qf.2", end="qf.3")
     assert cell.qx == pytest.approx(line.twiss4d().qx / 8)
     assert_same(cell, line.twiss4d(), [*OPTICS, "dx", "s"])
 
@@ -147,7 +146,7 @@ def test_xtracks_six_dimensional_table_gives_the_betatron_modes():
         ({"init": np.eye(4), "betx": 1.0}, "cannot be given too"),
         ({"init": np.eye(6)}, r"shape \(4, 4\)"),
         ({"init": np.diag([1.0, 1, 0, 0])}, "vanishes"),
-        ({"init": "periodic"}, "init must be a twiss table"),
+        ({"init": "ring"}, "init must be a twiss table"),
         ({"init": np.eye(4), "start": "_end_point"}, "cannot start"),
     ],
 )
@@ -167,3 +166,24 @@ def test_a_table_without_the_row_or_the_columns_is_refused():
     ]:
         with pytest.raises(xcp.CouplingError, match=cause):
             xcp.twiss(line, start="qf.2", init=init)
+
+
+def test_a_periodic_cell_closes_where_xtracks_does():
+    line = xcp.load("fodo", knobs={"ksq": 0.01})
+    ours, theirs = xcp.twiss(line, start="qf.1", end="qf.2", init="periodic"), line.twiss4d(start="qf.1", end="qf.2")
+    assert list(ours.name) == list(theirs.name)
+    for name in ("betx1", "betx2", "dx", "dy", "mux", "muy"):
+        np.testing.assert_allclose(ours[name], theirs[name], atol=1e-6)
+    assert ours.qx == pytest.approx(theirs["mux", "qf.2"], abs=1e-8)
+
+
+@pytest.mark.parametrize("one_row", [True, False], ids=["row", "TwissInit"])
+def test_initial_conditions_of_an_inner_element_are_not_moved_in_silence(one_row):
+    line = xcp.load("elena")
+    reference = line.twiss4d(delta0=1e-3)
+    init = reference.rows["sq1"] if one_row else reference.get_twiss_init("sq1")
+    with pytest.raises(xcp.CouplingError, match="give start='sq1'"):
+        xcp.twiss(line, init=init)
+    table = xcp.twiss(line, start="sq1", init=init)
+    for name in ("x", "betx1", "betx2", "dx", "dpy", "muy"):
+        np.testing.assert_allclose(table[name], reference.rows["sq1":][name], atol=1e-6)

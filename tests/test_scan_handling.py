@@ -150,3 +150,10 @@ def test_the_plot_refuses_what_is_no_single_line_of_a_scan():
     ]:
         with pytest.raises(xcp.CouplingError, match=cause):
             xcp.plots.closest_approach(table)
+
+
+def test_a_knob_that_drives_nothing_is_warned_of():
+    line = xcp.load("fodo")
+    line["idle"] = 0.0
+    with pytest.warns(xcp.CouplingWarning, match="no element depends on idle"):
+        assert xcp.scan(line, {"idle": [0, 1, 2]})["qx"].nunique() == 1

@@ -111,3 +111,19 @@ def test_the_plot_draws_columns_against_s_with_their_units_and_dashes():
     for columns, cause in (("betx3", "did you mean"), ("", "at least one column"), ("qx", "no numeric column")):
         with pytest.raises(xcp.CouplingError, match=cause):
             tw.plot(columns)
+
+
+@pytest.mark.parametrize("form", ["csv", "json", "tfs"])
+def test_xtracks_own_writers_take_the_table(tmp_path, form):
+    table, path = xcp.twiss(xcp.load("elena")), tmp_path / f"table.{form}"
+    getattr(table, f"to_{form}")(str(path))
+    if form == "json":  # xtrack's plain Table cannot read its own complex columns
+        table.to_json(str(path), exclude=["f1001", "f1010"])
+    np.testing.assert_allclose(getattr(xt.Table, f"from_{form}")(str(path))["betx2"], table.betx2, rtol=1e-6)
+
+
+def test_w_is_selected_by_name_as_in_xtrack():
+    line = xcp.load("elena")
+    table, reference = xcp.twiss(line), line.twiss4d()
+    np.testing.assert_allclose(table["W_matrix", "sq1"], reference["W_matrix", "sq1"][:4, :4], atol=1e-6)
+    np.testing.assert_allclose(table["W_matrix"], reference["W_matrix"][:, :4, :4], atol=1e-6)

@@ -43,14 +43,35 @@ def initial_optics(init: Any, row_name: str, values: dict[str, float]) -> Initia
         known = {name: float(row[name][0]) for name in (*COORDINATES, *DISPERSION, *PHASES)} | known
         scalars["delta0"] = float(row.delta0 if isinstance(row, TwissTable) else row.delta[0])
         scalars |= {name: float(row[name]) for name in ("gemitt_1", "gemitt_2") if hasattr(row, name)}
+    elif isinstance(init, xt.TwissInit):
+        w, values = _from_xtrack(init)
+        known, scalars["delta0"] = values | known, values["delta"]
     elif isinstance(init, list | tuple | np.ndarray):
         (scalars["gemitt_1"], scalars["gemitt_2"]), w = beam_modes(init)
     else:
-        raise CouplingError(f"init must be a twiss table, one row of it, or a 4x4 beam matrix, not {init!r:.60}")
+        raise CouplingError(
+            f"init must be a twiss table, one row of it, a TwissInit or a 4x4 beam matrix, not {init!r:.60}"
+        )
     orbit, dispersion, phases = (
         np.array([known.get(name, 0.0) for name in names]) for names in (COORDINATES, DISPERSION, PHASES)
     )
     return Initial(w, orbit, dispersion, phases, scalars)
+
+
+def named_place(init: Any) -> str | None:
+    """The element that a single row or a TwissInit belongs to."""
+    if isinstance(init, xt.Table):
+        return str(init.name[0]) if len(init) == 1 and "name" in init.cols.names else None
+    return getattr(init, "element_name", None)
+
+
+def _from_xtrack(init: xt.TwissInit) -> tuple[Array, dict[str, float]]:
+    if init.W_matrix is None or init.reference_frame == "reverse":
+        raise CouplingError("a TwissInit must come from a table that is not reversed; or give betx, bety, ... directly")
+    w = np.array(init.W_matrix)
+    dispersion = np.linalg.solve(w[4:, 4:].T, w[:4, 4:].T)[1]
+    values = {name: float(getattr(init.particle_on_co, name)[0]) for name in (*COORDINATES, "delta")}
+    return w[:4, :4], values | dict(zip((*DISPERSION, *PHASES), (*dispersion, init.mux, init.muy), strict=True))
 
 
 def _uncoupled(known: dict[str, float]) -> Array:

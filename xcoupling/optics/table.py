@@ -16,7 +16,7 @@ from .modes import w_matrices
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RECOMPUTE = "_recompute"
+_RECOMPUTE = "_recompute"  # an attribute and no entry, so that xtrack's writers and selections pass it over
 # The columns from which W follows.
 _MODES = (
     "mode_flipped",
@@ -27,8 +27,8 @@ _MODES = (
 class _Recompute(xt.Action):
     """Gives `line.match` a fresh table for each setting of its knobs."""
 
-    def __init__(self, compute: Callable[[], TwissTable], rows: int) -> None:
-        self.compute, self.rows = compute, rows
+    def __init__(self, compute: Callable[[], TwissTable]) -> None:
+        self.compute = compute
 
     def run(self, allow_failure: bool = True) -> Any:
         try:
@@ -61,6 +61,8 @@ class TwissTable(xt.Table):
         """Draw `columns`, a list or space-separated, against s, complex ones by their modulus, and return the axes."""
         from ..plots.optics import along_s
 
+        if isinstance(ax, str):
+            raise CouplingError(f"give the columns as one string, as in plot('{columns} {ax}'): the second is the axes")
         return along_s(self, columns.split() if isinstance(columns, str) else list(columns), ax)
 
     def target(self, quantity: Any, value: Any = None, at: str | None = None, **kwargs: Any) -> xt.Target:
@@ -68,11 +70,11 @@ class TwissTable(xt.Table):
 
         `value` defaults to the present one. Other arguments, such as `tol` and `weight`, go to `xtrack.Target`.
         """
-        if _RECOMPUTE not in self._data:
-            raise CouplingError("a table that was read or unpickled has no line to match: call xcoupling.twiss again")
+        if (action := vars(self).get(_RECOMPUTE)) is None:
+            raise CouplingError(
+                "a table that was selected from, read or unpickled has no line to match: use twiss's own"
+            )
         if callable(quantity):
-            if len(self) != self._data[_RECOMPUTE].rows:
-                raise CouplingError("the function would be given the whole table: select the rows inside the function")
             present = quantity(self)
         elif quantity not in self._data:
             raise unknown_name("column or scalar", quantity, self._data)
@@ -87,10 +89,16 @@ class TwissTable(xt.Table):
         if not isinstance(present, Real):
             raise CouplingError(f"the target {quantity!r} is no real number, but {present!r:.40}")
         value = present if value is None else value
-        return xt.Target(quantity, value, at=at, action=self._data[_RECOMPUTE], **kwargs)
+        return xt.Target(quantity, value, at=at, action=action, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_data": {name: value for name, value in self._data.items() if name != _RECOMPUTE}}
+        return {name: value for name, value in vars(self).items() if name != _RECOMPUTE}
+
+    def __getitem__(self, key: Any) -> Any:
+        column, *row = key if isinstance(key, tuple) and key else (key,)
+        if isinstance(column, str) and column == "W_matrix":
+            return self.W_matrix[self.rows.get_index(row[0])] if row else self.W_matrix
+        return super().__getitem__(key)
 
     def __repr__(self) -> str:
         shown = [name for name in ("qx", "qy", "c_minus", "c_plus") if name in self._data]
@@ -103,10 +111,11 @@ def _scalars(table: TwissTable) -> dict[str, Any]:
     return {name: value for name, value in table._data.items() if name in names and not name.startswith("_")}
 
 
-def new_table(columns: dict[str, Any], scalars: dict[str, Any], compute: Callable[[], TwissTable]) -> TwissTable:
+def new_table(columns: dict[str, Any], scalars: dict[str, Any], compute: Callable[[], TwissTable] | None) -> TwissTable:
     """A table that `compute` can make again for `line.match`."""
-    action = _Recompute(compute, len(columns["name"]))
-    return TwissTable(columns | scalars | {_RECOMPUTE: action}, col_names=list(columns), verify=False)
+    table = TwissTable(columns | scalars, col_names=list(columns), verify=False)
+    object.__setattr__(table, _RECOMPUTE, compute and _Recompute(compute))
+    return table
 
 
 def require_columns(table: xt.Table, names: Sequence[str]) -> None:
@@ -122,6 +131,5 @@ def extended(table: TwissTable, extend: Callable[[TwissTable], tuple[dict[str, A
     """A copy of `table` with the columns and scalars that `extend` derives from it."""
     columns, scalars = extend(table)
     columns, scalars = {name: table[name].copy() for name in table.cols.names} | columns, _scalars(table) | scalars
-    if (action := table._data.get(_RECOMPUTE)) is not None:
-        scalars[_RECOMPUTE] = _Recompute(lambda: extended(action.compute(), extend), action.rows)
-    return TwissTable(columns | scalars, col_names=list(columns), verify=False)
+    action = vars(table).get(_RECOMPUTE)
+    return new_table(columns, scalars, action and (lambda: extended(action.compute(), extend)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..lattice.orbit import Stretch
 from ..lattice.probes import COORDINATES
 from ..lattice.transfer import Transfer, along, momentum_offset
 from ..linear.symplectic import Array
-from .initial import DISPERSION, NAMES, PHASES, TWISS, Initial, initial_optics
+from .initial import DISPERSION, NAMES, PHASES, TWISS, Initial, initial_optics, named_place
 from .modes import Complex, lattice_functions, propagate
 from .periodic import periodic_optics
 from .phase import phase_advances
@@ -39,10 +40,10 @@ def twiss(
         The relative momentum deviation: 0 by default, or that of the table given as `init`. RF kicks are off.
     start, end
         The first and the last element, which may lie either side of the line's end. A ring with only `start` gives one
-        whole turn from there, and with `end` too the periodic optics of that range.
+        whole turn from there. With `end` too, the period runs from the entry of `start` to the entry of `end`.
     init
         Opens the line. Either a table from this function or from xtrack's twiss (its only row, or else its row
-        `start`), or a 4x4 beam matrix, whose emittances become the scalars `gemitt_1` and `gemitt_2`.
+        `start`), a TwissInit, or a 4x4 beam matrix, whose emittances become `gemitt_1` and `gemitt_2`.
     disable_apertures
         Whether to accept an orbit that passes outside an aperture.
     **initial
@@ -57,12 +58,16 @@ def twiss(
     for name in initial.keys() - NAMES:
         raise unknown_name("argument of twiss", name, (*NAMES, "delta0", "start", "end", "init", "disable_apertures"))
     tracker = Tracker(line)
+    init = None if isinstance(init, str) and init == "periodic" else init
     periodic = init is None and not initial
     first, count = _extent(tracker, start, end, periodic)
     if periodic:
         stretch = Stretch(tracker, first, count, momentum_offset(0.0 if delta0 is None else delta0))
-        columns, scalars = _periodic(stretch, not disable_apertures)
+        closes_at_end = end is not None and tracker.index(end) < tracker.size
+        columns, scalars = (_cell if closes_at_end else _periodic)(stretch, not disable_apertures)
     else:
+        if start is None and (place := named_place(init)) in tracker.names[1:-1]:
+            raise CouplingError(f"init belongs to {place!r}: give start={place!r}, or start=xt.START to use it there")
         entry = initial_optics(init, tracker.names[first], initial)
         delta = entry.scalars.get("delta0", 0.0) if delta0 is None else delta0
         stretch = Stretch(tracker, first, count, momentum_offset(delta))
@@ -93,6 +98,15 @@ def _periodic(ring: Stretch, apertures: bool) -> tuple[dict[str, Any], dict[str,
     for name, term in zip(("c_minus", "c_plus"), optics.sources.sum(axis=1), strict=True):
         scalars |= {name: abs(term), f"{name}_real": term.real, f"{name}_imag": term.imag}
     return _columns(transfer, optics.v, optics.phases, dispersion), {key: float(x) for key, x in scalars.items()}
+
+
+def _cell(stretch: Stretch, apertures: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+    """As in xtrack, the period closes at the entry of the last element, and the table goes on through that."""
+    if stretch.count == 1:
+        raise CouplingError("a period runs from the entry of start to the entry of end, so they must differ")
+    period, scalars = _periodic(replace(stretch, count=stretch.count - 1), apertures)
+    entry = initial_optics(new_table(period, {"delta0": stretch.delta}, None).rows[0], "", {})
+    return _open(stretch, entry, apertures)[0], scalars
 
 
 def _open(stretch: Stretch, entry: Initial, apertures: bool) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -18,10 +18,12 @@ from ..linear.arguments import single
 from ..linear.symplectic import Array
 from ..optics.atomic import atomic_output
 from .least_squares import Search
-from .sensitivity import NOISE, TERMS, Measure
+from .sensitivity import NOISE, TERMS, Measure, Reading
 
 # A term counts as cancelled below this fraction of the coupling that there was, or at the noise of the measurement.
 CANCELLED = 1e-3
+# A tune shift that is a change of the working point, beyond the c_minus by which coupling itself parts the tunes.
+TUNE_SHIFT = 0.02
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,6 +36,8 @@ class Correction:
         Each knob's new and present value.
     before, after
         `c_minus` and `c_plus`, and with places also the largest `f1001` and `f1010` among them, as moduli.
+    tunes_before, tunes_after
+        (qx, qy), which the correction does not hold.
     success
         Whether the first term fell below 1e-3 of what it was. If not, a warning says why.
     message
@@ -44,6 +48,8 @@ class Correction:
     initial: dict[str, float]
     before: dict[str, float]
     after: dict[str, float]
+    tunes_before: tuple[float, ...]
+    tunes_after: tuple[float, ...]
     success: bool
     message: str
     _line: xt.Line = field(repr=False)
@@ -76,6 +82,7 @@ class Correction:
 
     def __repr__(self) -> str:
         results = pd.DataFrame({"before": self.before, "after": self.after}).to_string(float_format="{:.3e}".format)
+        results += "\ntunes   ({:.6f}, {:.6f}) -> ({:.6f}, {:.6f})".format(*self.tunes_before, *self.tunes_after)
         return "\n\n".join(
             [self.to_pandas().to_string(index=False, float_format="{:.9g}".format), results, self.message]
         )
@@ -120,10 +127,19 @@ def correct(
     cancelled = after.sizes[order] <= CANCELLED * np.maximum.accumulate(before.sizes[order])
     cancelled |= np.abs(after.targets[order]).max(axis=1) <= 10 * NOISE
     message = _explain(handles, order, cancelled, search)
-    if not cancelled[0]:
+    if moved := _tune_shift(before, after) > TUNE_SHIFT + before.summary["c_minus"]:
+        message += f"; the tunes move by {_tune_shift(before, after):.2g}, so some of these knobs also focus"
+    if moved or not cancelled[0]:
         warnings.warn(message, CouplingWarning, stacklevel=2)
     settings, present = (dict(zip((k.name for k in handles), x.tolist(), strict=True)) for x in (values, initial))
-    return Correction(settings, present, before.summary, after.summary, bool(cancelled[0]), message, line)
+    old, new = (tuple(reading.whole_tunes.tolist()) for reading in (before, after))
+    return Correction(settings, present, before.summary, after.summary, old, new, bool(cancelled[0]), message, line)
+
+
+def _tune_shift(before: Reading, after: Reading) -> float:
+    """How far the tunes move, whichever mode is which."""
+    shifts = np.abs((np.array([after.tunes, after.tunes[::-1]]) - before.tunes + 0.5) % 1 - 0.5).max(axis=1)
+    return float(max(shifts.min(), abs(after.whole_tunes.sum() - before.whole_tunes.sum()) / 2))
 
 
 def _order(terms: str | Sequence[str]) -> list[int]:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from tqdm.auto import tqdm
 
 from ..errors import ClosedOrbitError, CouplingError, CouplingWarning, UnstableError
+from ..lattice.files.internals import drives_something
 from ..lattice.knobs import Knob, driven_elements, knobs_of, restoring, turn
 from ..lattice.orbit import ORBIT_TOLERANCE
 from ..lattice.transfer import around, whole_ring
@@ -78,6 +79,11 @@ def scan(
         raise CouplingError(f"knobs must map names to values, as in {{'ksq': values}}, not {knobs!r:.60}")
     job = _Job(line, knobs_of(line, knobs), _settings(knobs, grid), delta0, not disable_apertures)
     whole_ring(line, None, delta0)  # a fault of the line is an error, not a row
+    if idle := [name for name in knobs if not drives_something(line, name)]:
+        message = (
+            f"no element depends on {', '.join(idle)}: in MAD-X files, only what is defined with ':=' follows a knob"
+        )
+        warnings.warn(message, CouplingWarning, stacklevel=2)
     with restoring(job.knobs):
         remaining = np.flatnonzero(_fast_path(job))
         _full_path(job, remaining, progress)

@@ -30,6 +30,7 @@ class Reading(NamedTuple):
     sources: Complex  # (2, elements)
     summary: dict[str, float]
     tunes: Array  # fractional
+    whole_tunes: Array
 
 
 class Measure:
@@ -64,7 +65,7 @@ class Measure:
             summary |= dict(zip(("f1001", "f1010"), sizes.tolist(), strict=True))
             # Without their resonant denominators the two weigh alike, and stay nearly linear in the knobs.
             targets *= 4 / np.pi * np.abs(np.sin(np.pi * detunings(tunes)))[:, None]
-        return Reading(targets, sizes, sources, summary, tunes)
+        return Reading(targets, sizes, sources, summary, tunes, optics.tunes)
 
 
 def _swapped(tunes: Array, nearby: Array) -> bool:

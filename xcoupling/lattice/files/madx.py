@@ -145,6 +145,8 @@ def _for_xtrack(name: str, element: Element, defined: Definitions, backwards: bo
         if key not in vocabulary.HONOURED[kind] | vocabulary.IDLE_ELSEWHERE and np.any(value.now):
             raise FileError(f"{element.origin}: {key} of the {kind} {name} is not supported, and is not zero")
     values = {key: value for key, value in element.values.items() if key in vocabulary.HONOURED[kind]}
+    if "ksl" in values and np.ravel(values["ksl"].now)[:1].any():  # to MAD-X a vertical bend, to xtrack a kick
+        raise FileError(f"{element.origin}: the first ksl of {name} is not supported: use knl with tilt, or a VKICKER")
     if "k0" in values and values["k0"].now == 0:
         del values["k0"]  # to MAD-X this means "follow the angle", to xtrack "no field"
     if "fintx" in values and values["fintx"].now < 0:
