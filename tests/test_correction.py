@@ -233,9 +233,12 @@ def test_bad_input_names_its_cause(arguments, cause):
 
 
 def test_a_correction_that_moves_the_working_point_says_so():
-    line = xcp.load("elena")
+    line = xcp.load("fodo")
+    line["mixed"] = 0.0
+    line["ksq"], line["kqf"] = "0.005 + mixed", f"{line['kqf']} + 1.5 * mixed"
     with pytest.warns(xcp.CouplingWarning, match="the tunes move by"):
-        result = xcp.correct(line, ["ksq1", "ksq2", "ksf", "kq1"])
+        result = xcp.correct(line, ["mixed"])
+    assert result.settings["mixed"] == pytest.approx(-0.005, abs=1e-7)
     result.apply()
     reference = line.twiss4d()
     assert result.tunes_after == pytest.approx((reference.qx, reference.qy), abs=1e-6)

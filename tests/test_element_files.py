@@ -155,6 +155,20 @@ def test_an_xtrack_without_a_name_we_need_is_told_so(monkeypatch, module):
                 registry.check_xtrack()
 
 
+@pytest.mark.parametrize("version", ["0.118.1", "0.117.10", "0.99.3.dev4"])
+def test_an_xtrack_older_than_the_supported_ones_is_warned_of(monkeypatch, version):
+    monkeypatch.setattr(xt, "__version__", version)
+    with pytest.warns(xcp.CouplingWarning, match=f"the dipole fringe of xtrack {version}"):
+        registry.check_xtrack()
+
+
+@pytest.mark.parametrize("version", ["0.118.2", "0.118.10", "0.119.0rc1", "1.0"])
+def test_a_supported_xtrack_is_not(monkeypatch, recwarn, version):
+    monkeypatch.setattr(xt, "__version__", version)
+    registry.check_xtrack()
+    assert not recwarn
+
+
 def test_the_check_of_xtrack_runs_on_import(tmp_path):
     code = """
 del xt.line._ALLOWED_ELEMENT_TYPES_DICT

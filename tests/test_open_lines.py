@@ -100,7 +100,7 @@ def beam_matrices():
         yield sigma, (1e-9 + spin, 1e-9 - spin)
 
 
-@pytest.mark.parametrize(("sigma", "emittances"), beam_matrices())
+@pytest.mark.parametrize(("sigma", "emittances"), list(beam_matrices()))
 def test_a_beam_matrix_is_transported_as_tracking_transports_it(sigma, emittances):
     line = as_line(BEAMLINE)
     table, matrix = xcp.beam_sizes(xcp.twiss(line, init=sigma)), tracked_matrix(line)

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import xcoupling as xcp
+from xcoupling.elements.registry import OLDEST_XTRACK
 
 ROOT = Path(__file__).resolve().parents[1]
 SOURCES = {path.relative_to(ROOT / "xcoupling").as_posix(): path for path in (ROOT / "xcoupling").rglob("*.py")}
@@ -52,6 +53,11 @@ def test_the_package_installs_and_does_its_main_job_outside_the_checkout(tmp_pat
     assert "passed" in run(command, "validate", "fodo", **options).splitlines()[-1]
     assert run(command, "--version", **options).split() == ["xcoupling", xcp.__version__]
     assert (target / "xcoupling" / "py.typed").exists() and list(target.glob("*.dist-info/licenses/LICENSE"))
+
+
+@pytest.mark.parametrize("file", ["pyproject.toml", "README.md", "docs/limits.md"])
+def test_the_oldest_supported_xtrack_is_the_one_stated(file):
+    assert re.search(r"xtrack\W+(\d+\.\d+\.\d+)", (ROOT / file).read_text(encoding="utf-8"))[1] == OLDEST_XTRACK
 
 
 def nodes(name):

@@ -183,6 +183,7 @@ def test_the_modes_trade_places_on_the_difference_resonance():
     assert table["x_share"].min() >= 0.5 and np.ptp(np.sign(table["qx"] - table["qy"] - 1)) == 2
 
 
+@pytest.mark.filterwarnings("ignore:no element depends on")  # the draw may leave one of the two knobs idle
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("family", FAMILIES)
 def test_random_knobs_on_random_rings(family, seed):

@@ -8,15 +8,16 @@ from __future__ import annotations
 
 import importlib
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import xtrack as xt
 from xdeps.refs import is_ref
 
-from ..errors import CouplingError
+from ..errors import CouplingError, CouplingWarning
 
-TESTED_XTRACK = "0.118.4"
+OLDEST_XTRACK, TESTED_XTRACK = "0.118.2", "0.118.4"
 
 # module: dotted paths within it
 PRIVATE_NAMES = {
@@ -46,8 +47,12 @@ def _exists(module: str, path: str) -> bool:
     return True
 
 
+def _release(version: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", version)[:3]]
+
+
 def check_xtrack() -> None:
-    """Raise a CouplingError that lists the names which the installed xtrack lacks."""
+    """Raise a CouplingError that lists the names which the installed xtrack lacks, and warn if it is too old."""
     missing = [
         f"{module}.{path}" for module, paths in PRIVATE_NAMES.items() for path in paths if not _exists(module, path)
     ]
@@ -56,6 +61,12 @@ def check_xtrack() -> None:
             f"xcoupling cannot add its elements to xtrack {xt.__version__}, which lacks {', '.join(missing)}; "
             f"install the xsuite release that brings xtrack {TESTED_XTRACK}, or a newer xcoupling"
         )
+    if _release(xt.__version__) < _release(OLDEST_XTRACK):  # pip allows a later downgrade
+        message = (
+            f"xcoupling needs xtrack {OLDEST_XTRACK} or later: the dipole fringe of xtrack {xt.__version__} can move "
+            "the vertical tune of a small ring by more than 0.01. Upgrade xsuite"
+        )
+        warnings.warn(message, CouplingWarning, stacklevel=2)
 
 
 check_xtrack()
