@@ -116,6 +116,19 @@ def test_a_bad_matrix_gets_a_named_cause(function, matrix, cause):
         function(matrix)
 
 
+def test_a_long_stack_is_read_and_checked_to_its_ragged_end():
+    tunes = np.random.default_rng(2).uniform(size=(2, 21_234))
+    stack = np.array(xcp.PointCouplingMap(*tunes, 0.5).matrix)
+    growth = np.log(np.abs(np.linalg.eigvals(stack)).max(axis=1))
+    assert_allclose(xcp.stability(stack).growth_rate, growth, atol=1e-9)
+    assert_allclose(xcp.normal_form(stack[::-1]).stability.growth_rate, growth[::-1], atol=1e-9)
+    for row, column, error in np.ndindex(4, 4, 2):
+        stack[-1] = rotations(0.2, 0.3)
+        stack[-1, row, column] += (-0.01, 0.01)[error]
+        with pytest.raises(xcp.CouplingError, match=r"matrix\[21233\] is not symplectic"):
+            xcp.stability(stack)
+
+
 def test_an_empty_stack_gives_empty_results():
     assert xcp.stability(np.zeros((0, 4, 4))).stable.shape == (0,)
     assert xcp.normal_form(np.zeros((0, 4, 4))).W.shape == (0, 4, 4)

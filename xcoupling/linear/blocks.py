@@ -115,7 +115,7 @@ def modes(m: Array, noise: Array | float, careful: bool = True, noise_floor: flo
     return Modes(kind, growth, share, c, tunes, beta, alpha)
 
 
-def fill(results: tuple[Array, ...], matrices: Array, method: Callable[[Array, Array, bool], Iterable[Array]]) -> None:
+def fill(results: tuple[Array, ...], matrices: Array, method: Callable[..., Iterable[Array]]) -> None:
     """Apply `verdicts` or `modes` to a whole stack, writing along the last axis of each of `results`.
 
     The careful method has a large cost per call, so the few entries that need it are gathered for a second pass.

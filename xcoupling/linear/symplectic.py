@@ -21,6 +21,10 @@ LONGITUDINAL_TOLERANCE = 1e-8
 # Matrices to a batch, so that the batch and its temporaries stay in the processor's cache. A power of two would
 # make the rows collide there.
 BATCH = 10_000
+# Matrices that are transposed at a time: the copy reads them 16 times over, from a smaller and faster cache.
+TILE = 1000
+# A defect below this is far inside the margins that the block method keeps anyway.
+ROUNDING = 1e-12
 # In m: the middle of the range of real machines, on a logarithmic scale.
 TYPICAL_BETA = 10.0
 
@@ -95,35 +99,46 @@ def _transverse_block(matrix: Array) -> Array:
     return matrix[..., :4, :4]
 
 
-def batches(matrices: Array) -> Iterator[tuple[slice, Array, Array]]:
+def batches(matrices: Array) -> Iterator[tuple[slice, Array, Array | float]]:
     """Walk a stack, checking that it is finite and symplectic.
 
-    Yields each batch's slice of the flattened stack, its components (4, 4, n), and a bound on its defects (n,).
+    Yields each batch's slice of the flattened stack, its components (4, 4, n), and its defects (n,), or 0 if they are
+    all mere rounding. The next batch overwrites the components.
     """
     flat = matrices.reshape(-1, 16)
+    space = _aligned(25 * min(BATCH, len(flat)))
     for first in range(0, len(flat), BATCH):
-        part = slice(first, first + BATCH)
-        m = np.ascontiguousarray(flat[part].T).reshape(4, 4, -1)
-        with np.errstate(all="ignore"):
-            defects = _component_defect(m)
-        suspects = np.flatnonzero(~(defects < 1e-3 * SYMPLECTIC_TOLERANCE))
-        if suspects.size:
-            _require_symplectic(matrices, flat[first + suspects].reshape(-1, 4, 4), first + suspects)
-        yield part, m, defects
+        batch = flat[first : first + BATCH]
+        rows = space[: 25 * len(batch)].reshape(25, -1)
+        for k in range(0, len(batch), TILE):
+            rows[:16, k : k + TILE] = batch[k : k + TILE].T
+        m, excess = rows[:16].reshape(4, 4, -1), rows[16:22]
+        _excess(m, excess, rows[22:])
+        defects: Array | float = 0.0
+        if not (excess.max() < ROUNDING and excess.min() > -ROUNDING):
+            defects = np.abs(excess, out=excess).max(axis=0)
+            suspects = np.flatnonzero(~np.less(defects, 1e-3 * SYMPLECTIC_TOLERANCE))
+            if suspects.size:
+                _require_symplectic(matrices, batch[suspects].reshape(-1, 4, 4), first + suspects)
+        yield slice(first, first + BATCH), m, defects
 
 
-def _component_defect(m: Array) -> Array:
-    worst = np.zeros(m.shape[-1])
-    for i in range(3):
-        for j in range(i + 1, 4):
-            product = m[0, i] * m[1, j]
-            product -= m[1, i] * m[0, j]
-            product += m[2, i] * m[3, j]
-            product -= m[3, i] * m[2, j]
-            if J[i, j]:
-                product -= 1.0
-            np.maximum(worst, np.abs(product, out=product), out=worst)
-    return worst
+def _aligned(count: int) -> Array:
+    """Empty floats that start on a cache line, so that no vector instruction straddles two."""
+    space = np.empty(count + 7)
+    return space[-space.ctypes.data % 64 // 8 :]
+
+
+@np.errstate(all="ignore")
+def _excess(m: Array, out: Array, scratch: Array) -> None:
+    """Write the upper triangle of Mᵀ J M - J into `out` (6, n), row by row."""
+    for i, row in enumerate((out[:3], out[3:5], out[5:])):
+        left, right, product = m[:, i], m[:, i + 1 :], scratch[i:]
+        np.multiply(left[0], right[1], out=row)
+        row -= np.multiply(left[1], right[0], out=product)
+        row += np.multiply(left[2], right[3], out=product)
+        row -= np.multiply(left[3], right[2], out=product)
+    out[::5] -= 1.0
 
 
 def _require_symplectic(matrices: Array, suspects: Array, positions: NDArray[np.intp]) -> None:
