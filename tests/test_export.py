@@ -11,7 +11,7 @@ import tfs
 import xtrack as xt
 
 import xcoupling as xcp
-from xcoupling.optics.atomic import atomic_output
+from xcoupling.files.atomic import atomic_output
 from xcoupling.optics.table import TwissTable
 from xcoupling.optics.twiss import twiss
 

@@ -12,7 +12,7 @@ from machines import machine, needs_shared
 from madx_samples import BEAM, MAGNETS, RING, SEQUENCES, STRENGTHS, quietly_loaded, tunes, written
 
 import xcoupling as xcp
-from xcoupling.lattice.files import bundled_lattices
+from xcoupling.files import bundled_lattices
 
 MADX_TUNES = {  # from cpymad 1.20.0; for LEP, which is JSON, from xtrack's own reader
     "elena": (2.360405, 1.391542),
@@ -130,7 +130,7 @@ def test_a_url_is_not_fetched(tmp_path):
 
 
 def test_the_size_limit_holds_also_once_unzipped(tmp_path, monkeypatch):
-    monkeypatch.setattr("xcoupling.lattice.files.text.MAX_BYTES", 2**20)
+    monkeypatch.setattr("xcoupling.files.text.MAX_BYTES", 2**20)
     large = b" " * 2**20 + RING.encode()
     with pytest.raises(xcp.FileError, match="limit of 1 MiB$"):
         xcp.load(written(tmp_path, large))
@@ -217,7 +217,7 @@ def test_python_in_a_saved_expression_is_not_run(saved, expression):
 
 def test_progress_goes_to_standard_error(tmp_path, monkeypatch, capsys):
     xcp.load(written(tmp_path, RING))
-    monkeypatch.setattr("xcoupling.lattice.files.progress.DELAY_SECONDS", 0)
+    monkeypatch.setattr("xcoupling.progress.DELAY_SECONDS", 0)
     assert capsys.readouterr().out == ""
     xcp.load(written(tmp_path, RING))
     out, err = capsys.readouterr()

@@ -201,7 +201,7 @@ def test_a_call_that_cannot_end_well_is_refused(tmp_path, called, cause):
 
 
 def test_files_that_multiply_their_calls_are_stopped(tmp_path, monkeypatch):
-    monkeypatch.setattr("xcoupling.lattice.files.script.MAX_CALLS", 100)
+    monkeypatch.setattr("xcoupling.files.madx.script.MAX_CALLS", 100)
     for level in range(30):
         written(tmp_path, f"call, file=f{level + 1};" * 2, f"f{level}")
     written(tmp_path, "", "f30")

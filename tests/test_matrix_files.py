@@ -9,7 +9,7 @@ import pytest
 from madx_samples import RING, written
 
 import xcoupling as xcp
-from xcoupling.lattice.files import is_matrix_file, read_matrix
+from xcoupling.files import is_matrix_file, read_matrix
 
 MATRIX = (np.arange(16).reshape(4, 4) - 5) / 8
 LABELS = ["x", "px", "y", "py"]

@@ -15,13 +15,13 @@ from xcoupling.elements.registry import OLDEST_XTRACK
 
 ROOT = Path(__file__).resolve().parents[1]
 SOURCES = {path.relative_to(ROOT / "xcoupling").as_posix(): path for path in (ROOT / "xcoupling").rglob("*.py")}
-LAYERS = ["linear", "elements", "lattice", "optics", "studies", "plots", "cli"]
+LAYERS = ["linear", "elements", "tracking", "optics", "files", "studies", "plots", "cli"]
 TOUCH_PRIVATE_NAMES = {
     "elements/registry.py",
-    "lattice/internals.py",
-    "lattice/probes.py",
-    "lattice/knobs.py",
-    "lattice/files/internals.py",
+    "tracking/tracker.py",
+    "tracking/probes.py",
+    "tracking/knobs.py",
+    "files/madx/internals.py",
 }
 
 

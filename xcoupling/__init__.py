@@ -4,8 +4,8 @@ from . import plots
 from ._version import __version__
 from .elements import SkewCoupling, SolenoidRotation, thin_solenoid, to_native
 from .errors import ClosedOrbitError, CouplingError, CouplingWarning, FileError, UnstableError
-from .lattice.files import load
-from .lattice.transfer import one_turn_matrix
+from .files import load
+from .files.tables.export import read_table, write_table
 from .linear.moments import eigen_emittances
 from .linear.normal_form import NormalForm, normal_form
 from .linear.point_map import PointCouplingMap
@@ -14,7 +14,6 @@ from .linear.stability import Stability, stability
 from .linear.stop_bands import stability_boundaries, sum_stop_band
 from .linear.symplectic import symplectify
 from .linear.turns import matrix_from_turns
-from .optics.export import read_table, write_table
 from .optics.table import TwissTable
 from .optics.twiss import twiss
 from .studies.beams import beam_sizes, matched_beam
@@ -24,6 +23,7 @@ from .studies.orthogonal import CouplingKnobs, coupling_knobs
 from .studies.scan import scan
 from .studies.sources import sources
 from .studies.validate import CrossValidation, cross_validate
+from .tracking.transfer import one_turn_matrix
 
 __all__ = [
     "ClosedOrbitError",

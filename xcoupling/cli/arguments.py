@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
-from ..lattice.files import bundled_lattices
+from ..files import bundled_lattices
 from ..linear.symplectic import Array
 
 # Of one scan. Ten million settings take minutes and a gigabyte.

@@ -14,7 +14,7 @@ import xtrack as xt
 
 from .. import plots
 from ..errors import CouplingError, FileError, UnstableError, unknown_name
-from ..lattice.files import bundled_lattices, is_matrix_file, load, read_matrix
+from ..files import bundled_lattices, is_matrix_file, load, read_matrix
 from ..linear.normal_form import normal_form
 from ..linear.point_map import PointCouplingMap
 from ..linear.symplectic import Array, symplectify

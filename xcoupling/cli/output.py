@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import FileError
-from ..optics.atomic import atomic_output, check_target
-from ..optics.export import FORMATS, write_table
+from ..files.atomic import atomic_output, check_target
+from ..files.tables.export import FORMATS, write_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,1 +1,1 @@
-"""From transfer matrices to the coupled Twiss table, and its export."""
+"""From transfer matrices to the coupled Twiss table."""

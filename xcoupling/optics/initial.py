@@ -9,11 +9,11 @@ import numpy as np
 import xtrack as xt
 
 from ..errors import CouplingError, unknown_name
-from ..lattice.probes import COORDINATES
 from ..linear.arguments import single
 from ..linear.blocks import normaliser
 from ..linear.moments import beam_modes
 from ..linear.symplectic import Array
+from ..tracking.probes import COORDINATES
 from .table import TwissTable, require_columns
 
 DISPERSION, PHASES, TWISS = ("dx", "dpx", "dy", "dpy"), ("mux", "muy"), ("betx", "alfx", "bety", "alfy")

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import UnstableError
-from ..lattice.orbit import Stretch
-from ..lattice.transfer import Transfer, around, refined
 from ..linear.normal_form import NormalForm, normal_form_within
 from ..linear.resonant import DEFECT_TO_NOISE, Kind
 from ..linear.stability import KINDS
 from ..linear.symplectic import Array, balancing_scales, relative_defect
+from ..tracking.orbit import Stretch
+from ..tracking.transfer import Transfer, around, refined
 from .driving_terms import contributions
 from .modes import Complex, propagate, vectors
 from .phase import phase_advances, plain_phases

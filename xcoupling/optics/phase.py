@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..lattice.interior import interior
-from ..lattice.transfer import Transfer
 from ..linear.symplectic import Array, conjugate, without_coupling
+from ..tracking.interior import interior
+from ..tracking.transfer import Transfer
 from .modes import FLIP_SHARE, Complex, area
 
 TURN = 2 * np.pi

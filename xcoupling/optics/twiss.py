@@ -10,11 +10,11 @@ import numpy as np
 import xtrack as xt
 
 from ..errors import CouplingError, unknown_name
-from ..lattice.internals import END, Tracker
-from ..lattice.orbit import Stretch
-from ..lattice.probes import COORDINATES
-from ..lattice.transfer import Transfer, along, momentum_offset
 from ..linear.symplectic import Array
+from ..tracking.orbit import Stretch
+from ..tracking.probes import COORDINATES
+from ..tracking.tracker import END, Tracker
+from ..tracking.transfer import Transfer, along, momentum_offset
 from .initial import DISPERSION, NAMES, PHASES, TWISS, Initial, initial_optics, named_place
 from .modes import Complex, lattice_functions, propagate
 from .periodic import periodic_optics
@@ -76,7 +76,7 @@ def twiss(
         columns["s"] += tracker.position(first)
     scalars |= {"delta0": stretch.delta, "beta0": tracker.beta0, "gamma0": tracker.gamma0, "periodic": periodic}
     options: dict[str, Any] = {"start": start, "end": end, "init": init, "disable_apertures": disable_apertures}
-    return new_table(columns, scalars, partial(twiss, line, delta0, **(options | initial)))
+    return new_table(columns, scalars, partial(twiss, line, delta0, **options, **initial))
 
 
 def _extent(tracker: Tracker, start: str | None, end: str | None, periodic: bool) -> tuple[int, int]:

@@ -9,13 +9,13 @@ import xpart as xp
 import xtrack as xt
 
 from ..errors import CouplingError
-from ..lattice.internals import Tracker
-from ..lattice.probes import COORDINATES
 from ..linear.arguments import single
 from ..linear.symplectic import Array
 from ..optics.initial import DISPERSION
 from ..optics.table import TwissTable, extended, require_columns
 from ..optics.twiss import twiss
+from ..tracking.probes import COORDINATES
+from ..tracking.tracker import Tracker
 
 # Fewer particles than this are left as drawn, since making their moments exact would distort the Gaussian.
 FEWEST_FOR_EXACT_MOMENTS = 20

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,10 +12,10 @@ import pandas as pd
 import xtrack as xt
 
 from ..errors import CouplingError, CouplingWarning, unknown_name
-from ..lattice.knobs import Knob, knobs_of, restoring, turn
+from ..files.strengths import write_strengths
 from ..linear.arguments import single
 from ..linear.symplectic import Array
-from ..optics.atomic import atomic_output
+from ..tracking.knobs import Knob, knobs_of, restoring, turn
 from .least_squares import Search
 from .sensitivity import NOISE, TERMS, Measure, Reading
 
@@ -69,16 +68,8 @@ class Correction:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the settings as a strength file, for MAD-X and xtrack to read after the lattice."""
-        for name in self.settings:
-            if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_.]*", name):
-                raise CouplingError(f"the knob {name!r} has no name in MAD-X, so a strength file cannot set it")
-            if name != name.lower():
-                message = f"xtrack reads the knob {name!r} from a strength file as {name.lower()!r}, which is another"
-                warnings.warn(message, CouplingWarning, stacklevel=2)
-        lines = [f"! {name}: {self.before[name]:.6g} -> {self.after[name]:.6g}" for name in self.before]
-        lines += [f"{name} = {value!r};" for name, value in self.settings.items()]
-        with atomic_output(path) as temporary:
-            temporary.write_text("\n".join(["! Coupling correction by xcoupling", *lines, ""]), encoding="utf-8")
+        results = [f"{name}: {self.before[name]:.6g} -> {self.after[name]:.6g}" for name in self.before]
+        write_strengths(path, self.settings, ["Coupling correction by xcoupling", *results])
 
     def __repr__(self) -> str:
         results = pd.DataFrame({"before": self.before, "after": self.after}).to_string(float_format="{:.3e}".format)

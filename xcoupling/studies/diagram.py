@@ -13,7 +13,6 @@ import numpy as np
 import xtrack as xt
 
 from ..errors import CouplingError, UnstableError
-from ..lattice.transfer import Transfer, around, refined, whole_ring
 from ..linear.arguments import single
 from ..linear.normal_form import NormalForm, normal_form_within
 from ..linear.stability import KINDS, stability
@@ -21,6 +20,7 @@ from ..linear.symplectic import Array, conjugate, symplectify, without_coupling
 from ..optics.modes import components, propagate
 from ..optics.periodic import noise_of
 from ..optics.phase import phase_advances
+from ..tracking.transfer import Transfer, around, refined, whole_ring
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ import xtrack as xt
 from scipy.linalg import null_space
 
 from ..errors import CouplingError
-from ..lattice.knobs import Trim, knobs_of, restoring
+from ..tracking.knobs import Trim, knobs_of, restoring
 from .sensitivity import Measure, sensitivities
 
 # Skews closer in phase than this, in rad, would need a thousand times the strength of one well placed.

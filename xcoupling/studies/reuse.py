@@ -16,10 +16,6 @@ from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from ..errors import UnstableError
-from ..lattice.knobs import Driven
-from ..lattice.orbit import Stretch
-from ..lattice.response import Response, response
-from ..lattice.transfer import Transfer
 from ..linear import blocks
 from ..linear.normal_form import normal_form_within
 from ..linear.resonant import Kind
@@ -28,6 +24,10 @@ from ..optics.driving_terms import detunings, overlaps, ring_fractions
 from ..optics.modes import FLIP_SHARE, Complex, area, components, propagate, vectors
 from ..optics.periodic import noise_of
 from ..optics.phase import FOCUSING_LIMIT, phase_advances, resolved_path
+from ..tracking.knobs import Driven
+from ..tracking.orbit import Stretch
+from ..tracking.response import Response, response
+from ..tracking.transfer import Transfer
 
 # Across uncoupled optics a phase advance stays within π of the reference's. Across coupled ones, trust this much.
 PHASE_MARGIN = 2.5

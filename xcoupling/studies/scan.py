@@ -13,14 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 from tqdm.auto import tqdm
 
 from ..errors import ClosedOrbitError, CouplingError, CouplingWarning, UnstableError
-from ..lattice.files.internals import drives_something
-from ..lattice.knobs import Knob, driven_elements, knobs_of, restoring, turn
-from ..lattice.orbit import ORBIT_TOLERANCE
-from ..lattice.transfer import around, whole_ring
 from ..linear.arguments import finite
 from ..linear.stability import KINDS
 from ..linear.symplectic import Array, conjugate, size
 from ..optics.periodic import periodic_optics
+from ..tracking.knobs import Knob, driven_elements, drives_something, knobs_of, restoring, turn
+from ..tracking.orbit import ORBIT_TOLERANCE
+from ..tracking.transfer import around, whole_ring
 from .reuse import Reference
 
 ROW_KINDS = (*KINDS, "no closed orbit")

@@ -9,13 +9,13 @@ import numpy as np
 import xtrack as xt
 
 from ..errors import ClosedOrbitError, CouplingError, UnstableError
-from ..lattice.internals import Tracker
-from ..lattice.knobs import Knob, turn
-from ..lattice.transfer import whole_ring
 from ..linear.symplectic import Array
 from ..optics.driving_terms import contributions, detunings
 from ..optics.modes import Complex, lattice_functions
 from ..optics.periodic import periodic_optics
+from ..tracking.knobs import Knob, turn
+from ..tracking.tracker import Tracker
+from ..tracking.transfer import whole_ring
 
 TERMS = ("difference", "sum")
 # What the probes can tell of a driving term.

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xtrack as xt
 
-from ..lattice.transfer import whole_ring
 from ..optics.periodic import noise_of, periodic_optics
+from ..tracking.transfer import whole_ring
 
 # What rounding leaves of a contribution, even if the tracking is exact.
 ROUNDING = 1e-14

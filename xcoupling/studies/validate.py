@@ -10,14 +10,14 @@ import xtrack as xt
 
 from ..elements import SkewCoupling
 from ..errors import CouplingError
-from ..lattice.orbit import Stretch
-from ..lattice.transfer import Transfer, around, refined, whole_ring
 from ..linear.arguments import single
 from ..linear.normal_form import normal_form_within
 from ..linear.point_map import PointCouplingMap
 from ..linear.symplectic import Array, conjugate
 from ..optics.initial import uncoupled_frame
 from ..optics.periodic import noise_of, periodic_optics
+from ..tracking.orbit import Stretch
+from ..tracking.transfer import Transfer, around, refined, whole_ring
 
 # The start of the paper's tracking figure, in normalised coordinates.
 START = np.array([0.3, 0.8, -0.3, 0.5])

@@ -11,13 +11,13 @@ import numpy as np
 import xtrack as xt
 
 from ...errors import FileError
+from ...progress import WatchedElements
+from ..models import choose_model
+from ..rings import choose_ring
+from ..text import blamed_on, listing, notify
 from . import internals, vocabulary
 from .definitions import BeamLine, Definitions, Element, Sequence
-from .models import choose_model
-from .progress import WatchedElements
-from .rings import choose_ring
 from .statements import Statement
-from .text import blamed_on, listing, notify
 from .variables import Value, Variables
 
 POSITION_TOLERANCE = 1e-6  # m; overlaps and gaps below it are rounding, to MAD-X too

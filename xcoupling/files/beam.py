@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import xtrack as xt
 from scipy.constants import c, physical_constants
 
-from ...errors import CouplingError, unknown_name
+from ..errors import CouplingError, unknown_name
 from .text import notify
 
 GEV = 1e9

@@ -72,9 +72,3 @@ def current_value(expression: Any) -> Any:
     if isinstance(expression, list):
         return [current_value(item) for item in expression]
     return expression if isinstance(expression, int | float | complex) else _need(expression, "_get_value")()
-
-
-def drives_something(line: xt.Line, knob: str) -> bool:
-    """Whether an element of the environment or a reference particle depends on the variable."""
-    targets = _need(line.vars[knob], "_find_dependant_targets")()
-    return any(not str(target).startswith("vars") for target in targets)

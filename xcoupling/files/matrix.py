@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import FileError
+from ..errors import FileError
 from .text import blamed_on, decode, local_path, read_bytes, require_content
 
 MAX_MATRIX_BYTES = 2**20  # a thousand times a 6x6 matrix in full precision

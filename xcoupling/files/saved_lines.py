@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ...errors import FileError
+from ..errors import FileError
+from ..progress import WatchedElements
 from .literals import is_plain
-from .progress import WatchedElements
 from .rings import choose_ring
 from .text import blamed_on, notify, one_line
 

@@ -18,10 +18,10 @@ from typing import Any
 import xtrack as xt
 
 from ...errors import FileError, unknown_name
-from . import text as files
-from .literals import is_plain
-from .pyat_conversion import convert
-from .text import blamed_on, listing, one_line
+from .. import text as files
+from ..literals import is_plain
+from ..text import blamed_on, listing, one_line
+from .conversion import convert
 
 PREFIX = "pyat:"
 MATLAB_MARK = b"MATLAB "

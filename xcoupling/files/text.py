@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ...errors import CouplingError, CouplingWarning, FileError
+from ..errors import CouplingError, CouplingWarning, FileError
 
 MAX_BYTES = 256 * 2**20  # ninety times the LHC's sequence file, and still within a laptop's memory once parsed
 MAX_CAUSE = 240  # characters of another library's message that are passed on: some quote the whole input

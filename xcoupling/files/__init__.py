@@ -1,4 +1,4 @@
-"""From files to an xtrack line, or to a matrix."""
+"""Everything that reads or writes: lattices, matrices, tables and strength files."""
 
 from .bundled import bundled_lattices
 from .loading import load

@@ -10,12 +10,12 @@ from pathlib import Path
 from lark import LarkError
 
 from ...errors import CouplingError, FileError
-from . import text as files
+from ...progress import progress_bar
+from .. import text as files
+from ..text import notify, one_line
 from . import vocabulary
 from .definitions import Definitions
-from .progress import progress_bar
 from .statements import NAME, Statement, attributes, statements, unquoted
-from .text import notify, one_line
 from .variables import Value, Variables
 
 MAX_CALLS = 10_000  # files that each call the next twice would otherwise take for ever

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection
 
-from ...errors import FileError, unknown_name
+from ..errors import FileError, unknown_name
 from .text import listing, notify
 
 FULL_TURN_TOLERANCE = 0.05  # rad; far above rounded bend angles, and below the angle of a missing cell

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import ClosedOrbitError
 from ..linear.symplectic import TYPICAL_BETA, Array, balancing_scales, rescaled
-from .internals import Tracker
+from .tracker import Tracker
 
 # Amplitudes here are in √m, that is x/√β. This one balances the rounding in xtrack's exact bends against the sextupoles
 # of real machines: central differences are then good to about 1e-9.

@@ -12,10 +12,10 @@ import numpy as np
 import xtrack as xt
 
 from ...errors import FileError
-from .madx import MAX_ELEMENTS
-from .models import KICKS_PER_STEP, MAX_STEP_PHASE
-from .progress import WatchedElements
-from .text import listing, notify, one_line
+from ...progress import WatchedElements
+from ..madx.builder import MAX_ELEMENTS
+from ..models import KICKS_PER_STEP, MAX_STEP_PHASE
+from ..text import listing, notify, one_line
 
 TUNE_TOLERANCE = 1e-4  # the agreement that is promised for MAD-X input too
 MATRIX_TOLERANCE = 1e-3  # of the largest entry: about what a tune error of TUNE_TOLERANCE does to the matrix

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...errors import FileError
-from .text import one_line
+from ..text import one_line
 
 NAME = r"[a-z_.][\w.$]*"
 QUOTED_LENGTH = 60  # characters of a statement that a message quotes

@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 import xtrack as xt
 
-from ..errors import CouplingError, CouplingWarning, FileError
-from ..lattice.files.text import blamed_on, decode, is_unicode, listing, local_path, read_bytes, require_content
-from .atomic import atomic_output
-from .formats import plain_json, spreadsheet, tfs
-from .formats.flat import FORMAT_VERSION, TEXT_TYPES, FlatTable, Typed, flatten, is_storable, restore
+from ...errors import CouplingError, CouplingWarning, FileError
+from ...optics.table import TwissTable
+from ..atomic import atomic_output
+from ..text import blamed_on, decode, is_unicode, listing, local_path, read_bytes, require_content
+from . import plain_json, spreadsheet, tfs
+from .flat import FORMAT_VERSION, TEXT_TYPES, FlatTable, Typed, flatten, is_storable, restore
 
 FORMATS = {".tfs": tfs, ".csv": spreadsheet, ".json": plain_json}
 MAX_TABLE_BYTES = 2**30  # fifty times the LHC's table
@@ -98,12 +99,6 @@ def _format_of(text: str) -> ModuleType:
     return tfs if re.match(r"(?:\s*#.*\n)*\s*[@*]\s", text) else spreadsheet
 
 
-def _twiss_class() -> type:
-    from .table import TwissTable  # late, so that the table may offer to write itself
-
-    return TwissTable
-
-
 def _parts(table: object) -> tuple[str, dict[str, Any], dict[Any, Any], list[list[Any]]]:
     """The kind, the columns, the scalars, and [column, name] for each level of a DataFrame's own index."""
     if isinstance(table, pd.DataFrame):
@@ -125,7 +120,7 @@ def _parts(table: object) -> tuple[str, dict[str, Any], dict[Any, Any], list[lis
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # xtrack's twiss keeps old names too
         scalars = {name: table[name] for name in names}
         columns = {name: np.asarray(table[name]) for name in table.cols.names}
-    return "twiss" if isinstance(table, _twiss_class()) else "table", columns, scalars, []
+    return "twiss" if isinstance(table, TwissTable) else "table", columns, scalars, []
 
 
 def _typed_column(name: str, values: Any) -> Typed:
@@ -161,4 +156,4 @@ def _assemble(
     data = scalars | {name: values for name, (_, values) in columns.items()}
     if "name" not in columns:
         return xt.Table(data, col_names=list(columns), index=None)
-    return (_twiss_class() if kind == "twiss" else xt.Table)(data, col_names=list(columns))
+    return (TwissTable if kind == "twiss" else xt.Table)(data, col_names=list(columns))

@@ -12,7 +12,8 @@ from xdeps.tasks import ExprTask
 
 from ..errors import CouplingError, unknown_name
 from ..linear.symplectic import Array
-from .internals import require_line
+from .probes import private_names
+from .tracker import require_line
 
 # Attributes that move every later element along s.
 GEOMETRY = {"length", "length_straight", "angle", "weight", "isthick"}
@@ -79,6 +80,13 @@ def knobs_of(line: xt.Line, names: str | Iterable[str], allow_elements: bool = F
     if len(set(listed)) < len(listed):
         raise CouplingError(f"the knob {max(listed, key=listed.count)!r} is named twice")
     return knobs
+
+
+def drives_something(line: xt.Line, knob: str) -> bool:
+    """Whether an element of the environment or a reference particle depends on the variable."""
+    with private_names():
+        targets = line.vars[knob]._find_dependant_targets()
+    return any(not str(target).startswith("vars") for target in targets)
 
 
 def turn(knobs: list[Knob], values: Iterable[float]) -> None:

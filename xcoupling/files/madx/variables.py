@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
+from ..text import notify
 from . import internals
 from .statements import NAME
-from .text import notify
 
 MADX_VERSION = 50903.0  # what `version` is worth in files that test it: MAD-X 5.09.03
 

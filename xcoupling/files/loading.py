@@ -14,14 +14,18 @@ from typing import Any
 
 import xtrack as xt
 
-from ...errors import CouplingError, CouplingWarning, FileError, unknown_name
-from . import beam, internals, madx, pyat
+from ..errors import CouplingError, CouplingWarning, FileError, unknown_name
+from ..tracking.knobs import drives_something
+from . import beam
 from .bundled import build_bundled, bundled_lattices
-from .definitions import Definitions
+from .madx import builder as madx
+from .madx import internals
+from .madx.definitions import Definitions
+from .madx.script import Script
+from .madx.variables import Variables
+from .pyat import reading as pyat
 from .saved_lines import line_from_json, parse_json
-from .script import Script
 from .text import blamed_on, decode, listing, local_path, notify, one_line, read_bytes, require_content
-from .variables import Variables
 
 Source = str | os.PathLike[str]
 
@@ -153,7 +157,7 @@ def _apply_strengths(line: xt.Line, scripts: list[tuple[str, Path]]) -> tuple[tu
         for text, path in scripts:
             script.read(text, path)
         assigned = variables.assigned
-        active = {n: v for n, v in assigned.items() if internals.drives_something(line, variables.spelling(n))}
+        active = {n: v for n, v in assigned.items() if drives_something(line, variables.spelling(n))}
         for name, value in active.items():
             if not value.finite:
                 raise madx.not_finite(variables, value, name, place)
@@ -201,7 +205,7 @@ def _set_knobs(env: xt.Environment, knobs: Mapping[str, float]) -> list[str]:
 
 
 def _report_idle(line: xt.Line, knobs: list[str]) -> None:
-    if idle := [name for name in knobs if not internals.drives_something(line, name)]:
+    if idle := [name for name in knobs if not drives_something(line, name)]:
         notify(f"setting {listing(idle)} changes no element: only what is defined with ':=' follows a knob")
 
 

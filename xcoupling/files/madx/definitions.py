@@ -6,9 +6,10 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from . import beam, vocabulary
+from .. import beam
+from ..text import notify
+from . import vocabulary
 from .statements import Statement, attributes, unquoted
-from .text import notify
 from .variables import Value, Variables
 
 _REFER = {"centre": "centre", "center": "centre", "entry": "entry", "exit": "exit"}

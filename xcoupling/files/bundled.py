@@ -8,7 +8,7 @@ from pathlib import Path
 
 import xtrack as xt
 
-_PACKAGE = Path(__file__).resolve().parents[2]
+_PACKAGE = Path(__file__).resolve().parents[1]
 
 
 def _modules() -> dict[str, Path]:

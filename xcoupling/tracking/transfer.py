@@ -13,7 +13,6 @@ from ..linear.normal_form import normal_form
 from ..linear.resonant import Kind
 from ..linear.stability import verdict
 from ..linear.symplectic import SYMPLECTIC_TOLERANCE, Array, balancing_scales, relative_defect, rescaled, size
-from .internals import Tracker
 from .orbit import (
     AMPLITUDE,
     CLOSURE_NOISE,
@@ -26,6 +25,7 @@ from .orbit import (
     no_closed_orbit,
 )
 from .sections import closed_sections
+from .tracker import Tracker
 
 # xtrack's own step for the dispersion.
 DELTA_STEP = 1e-5

@@ -1,0 +1,1 @@
+"""MAD-X input: from statements to an xtrack line."""

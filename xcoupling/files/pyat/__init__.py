@@ -1,0 +1,1 @@
+"""pyAT input: reading its files, and converting its rings."""
