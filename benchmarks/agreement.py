@@ -17,14 +17,14 @@ sys.path.insert(0, str(ROOT / "tests"))
 
 import at  # noqa: E402
 import numpy as np  # noqa: E402
-import peers  # noqa: E402
-from hard_rings import HARD_RINGS, UNIQUE_MODES, UNSTABLE  # noqa: E402
-from machines import MACHINES  # noqa: E402
-from matrices import inverse, precise_growth  # noqa: E402
-from peer_machines import KNOBS, OFF_MOMENTUM, knobs_set, madx_machine, misaligned  # noqa: E402
-from ring_parts import as_line, counted_turns, exact_optics, ring_matrix, transfer_matrices  # noqa: E402
 
 import xcoupling as xcp  # noqa: E402
+from support import peers  # noqa: E402
+from support.hard_rings import HARD_RINGS, UNIQUE_MODES, UNSTABLE  # noqa: E402
+from support.machines import MACHINES  # noqa: E402
+from support.matrices import inverse, precise_growth  # noqa: E402
+from support.peer_machines import KNOBS, OFF_MOMENTUM, knobs_set, madx_machine, misaligned  # noqa: E402
+from support.ring_parts import as_line, counted_turns, exact_optics, ring_matrix, transfer_matrices  # noqa: E402
 
 BETAS = ("betx1", "bety1", "betx2", "bety2")
 # In tune, and relative to the largest beta. The tests hold xcoupling to 1e-9 and 1e-7.
@@ -36,7 +36,7 @@ INTRODUCTION = """# Agreement with other codes
 
 ## Eleven hard rings
 
-The rings are in `tests/hard_rings.py`. The reference is the product of closed-form element matrices and its
+The rings are in `tests/support/hard_rings.py`. The reference is the product of closed-form element matrices and its
 eigenvectors. "right" means fractional tunes and projected betas within {tolerance:.0e}, and the sum of the whole tunes
 as in the finely sliced ring. Where the modes are not unique, the betas are summed over both.
 
@@ -52,9 +52,9 @@ as in the finely sliced ring. Where the modes are not unique, the betas are summ
 """
 
 MACHINE_NOTES = """
-The files are from `test_data` in xtrack's repository, laid out as in `tests/machines.py`. The LHC has
-`cmrs.b1 = 2e-3`. "Misaligned" adds the seeded quadrupole rolls and offsets of `tests/peer_machines.py`. Each cell holds
-the largest difference from xcoupling in tune, and in `betx1` and `bety2` as a fraction of their range.
+The files are from `test_data` in xtrack's repository, laid out as in `tests/support/machines.py`. The LHC has
+`cmrs.b1 = 2e-3`. "Misaligned" adds the seeded quadrupole rolls and offsets of `tests/support/peer_machines.py`.
+Each cell holds the largest difference from xcoupling in tune, and in `betx1` and `bety2` as a fraction of their range.
 
 {table}
 
@@ -63,7 +63,7 @@ the largest difference from xcoupling in tune, and in `betx1` and `bety2` as a f
 - The other columns mostly compare magnet models: fringe fields in ELENA, the 51 mm orbit in LEIR, and the integration
   of sextupoles and gradient bends in SLS 2. None of the codes is the reference there.
 - MAD-X and PTC read the machines' own files, except for LEP. LEP, and every pyAT lattice, is converted from the xtrack
-  line by `tests/peers.py`.
+  line by `tests/support/peers.py`.
 - Conventions are converted: MAD-X gets the momentum offset as `pt`, and PTC's betas are divided by 1 + δ. The real
   parts of `f1001` and `f1010` have xtrack's sign, which is the opposite of that in optics_functions.
 """
@@ -190,7 +190,7 @@ def versions() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
-    parser.add_argument("--lattices", type=Path, help="the real machines, laid out as in tests/machines.py")
+    parser.add_argument("--lattices", type=Path, help="the real machines, laid out as in tests/support/machines.py")
     parser.add_argument("--output", type=Path, default=ROOT / "docs" / "agreement.md")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -2,7 +2,8 @@
 
     python benchmarks/speed.py --lattices DIR [--write]
 
-DIR holds the real machines as tests/machines.py lists them. Without it, only the rows that need none are measured.
+DIR holds the real machines as tests/support/machines.py lists them.
+Without it, only the rows that need none are measured.
 """
 
 from __future__ import annotations
@@ -31,8 +32,8 @@ import xcoupling as xcp
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
-from machines import MACHINES  # noqa: E402
-from peer_machines import KNOBS, madx_machine  # noqa: E402
+from support.machines import MACHINES  # noqa: E402
+from support.peer_machines import KNOBS, madx_machine  # noqa: E402
 
 ROUNDS = 9
 LOOP_SAMPLES = 12  # of a twiss4d loop, whose time is then scaled to all the settings

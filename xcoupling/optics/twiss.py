@@ -76,7 +76,8 @@ def twiss(
         columns["s"] += tracker.position(first)
     scalars |= {"delta0": stretch.delta, "beta0": tracker.beta0, "gamma0": tracker.gamma0, "periodic": periodic}
     options: dict[str, Any] = {"start": start, "end": end, "init": init, "disable_apertures": disable_apertures}
-    return new_table(columns, scalars, partial(twiss, line, delta0, **options, **initial))
+    options |= initial
+    return new_table(columns, scalars, partial(twiss, line, delta0, **options))
 
 
 def _extent(tracker: Tracker, start: str | None, end: str | None, periodic: bool) -> tuple[int, int]:

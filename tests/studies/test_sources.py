@@ -1,0 +1,96 @@
+"""Each element's part in the driving terms, against first-order perturbation theory on xtrack's uncoupled optics."""
+
+import numpy as np
+import pytest
+import xtrack as xt
+
+import xcoupling as xcp
+from support.machines import machine, needs_shared
+from support.study_rings import add, borrowed, coupled_fodo, fodo, roll_quadrupoles, tune_gap
+
+TERMS = ["difference_term", "sum_term"]
+
+
+def first_order(bare, name, k1sl=0.0, angle=0.0):
+    """Guignard's terms for a thin skew, or a thin solenoid that turns the beam by `angle`, at the entry of `name`."""
+    betx, bety, alfx, alfy, mux, muy, s = (
+        bare[key, name] for key in ("betx", "bety", "alfx", "alfy", "mux", "muy", "s")
+    )
+    terms = []
+    for sign in (-1, 1):
+        detuning = bare.qx + sign * bare.qy - round(bare.qx + sign * bare.qy)
+        strength = k1sl + angle * (alfx / betx - alfy / bety - 1j * (1 / betx - sign / bety))
+        phase = mux + sign * muy - detuning * s / bare.s[-1]
+        terms.append(strength * np.sqrt(betx * bety) * np.exp(2j * np.pi * phase) / (2 * np.pi))
+    return np.array(terms)
+
+
+def terms_of(line, name, delta0=0.0):
+    return xcp.sources(line, delta0).set_index("name").loc[name, TERMS].to_numpy(complex)
+
+
+@pytest.mark.parametrize("delta0", [0.0, 5e-3])
+def test_weak_skews_are_ranked_and_each_has_its_first_order_terms(delta0):
+    strengths = {"sq1": 1e-5, "sq2": -3e-5, "sq4": 2e-6}
+    line, bare = fodo(**{f"k{name}": k for name, k in strengths.items()}), fodo().twiss4d(delta0=delta0)
+    table = xcp.sources(line, delta0)
+    assert table["name"].tolist()[:3] == ["sq2", "sq1", "sq4"] and (len(table) == 3 or delta0)
+    assert table["element_type"][0] == "SkewCoupling" and table["s"][0] == pytest.approx(35.5)
+    for name, k1sl in strengths.items():
+        np.testing.assert_allclose(terms_of(line, name, delta0), first_order(bare, name, k1sl), rtol=2e-3)
+
+
+def test_a_rolled_quadrupole_is_a_skew_of_twice_its_roll_times_its_strength():
+    line, sliced = fodo(), fodo()
+    line["qd.3"].rot_s_rad = 1e-4
+    bare = add(sliced, "middle", xt.Marker, 30.5).twiss4d()
+    np.testing.assert_allclose(
+        terms_of(line, "qd.3"), first_order(bare, "middle", -2e-4 * 0.5 * line["kqd"]), rtol=0.01
+    )
+
+
+def test_a_solenoid_has_guignards_terms():
+    bare = add(fodo(), "middle", xt.Marker, 13.4).twiss4d()
+    line = add(fodo(), "sol", xt.UniformSolenoid, 13.4, length=0.1, ks=2e-3)
+    np.testing.assert_allclose(terms_of(line, "sol"), first_order(bare, "middle", angle=1e-4), rtol=2e-3)
+
+
+def test_a_sextupole_on_a_vertical_orbit_is_a_skew_of_k2l_times_y():
+    line = add(add(fodo(), "kick", xt.Multipole, 13.0, ksl=[1e-5]), "sext", xt.Multipole, 25.0, knl=[0, 0, 0])
+    bare = line.twiss4d()
+    line["sext"].knl[2] = 0.5
+    assert xcp.sources(line)["name"][0] == "sext"
+    np.testing.assert_allclose(terms_of(line, "sext"), first_order(bare, "sext", 0.5 * bare["y", "sext"]), rtol=2e-3)
+
+
+def test_the_parts_add_up_to_the_closest_approach_of_xtracks_tunes():
+    line = roll_quadrupoles(fodo(kqd=-0.374, ksq1=3e-4), 3e-4, 0)
+    table = xcp.sources(line)
+    assert len(table) == 17
+    assert abs(table["difference_term"].sum()) == pytest.approx(tune_gap(line, ["kqf", "kqd"]), rel=0.02)
+
+
+@pytest.mark.parametrize("ring", [coupled_fodo, lambda: xcp.load("elena"), lambda: xcp.load("mobius")])
+def test_the_parts_add_up_to_the_terms_of_the_twiss_table(ring):
+    table, tw = xcp.sources(ring()), xcp.twiss(ring())
+    for term, name in zip(TERMS, ("c_minus", "c_plus"), strict=True):
+        total = tw[f"{name}_real"] + 1j * tw[f"{name}_imag"]
+        assert [table[term].sum(), table.attrs[term]] == pytest.approx([total] * 2, abs=1e-8)
+
+
+def test_an_uncoupled_ring_has_no_sources():
+    table = xcp.sources(fodo())
+    assert table.empty and table.attrs["c_minus"] == 0
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["mq.23r3.b1", "mqy.4l5.b1"])
+def test_one_rolled_quadrupole_planted_in_the_lhc_comes_first(name):
+    with borrowed(machine("lhc")) as line:
+        roll_quadrupoles(line, 1e-5, 0).get(name).rot_s_rad = 1e-3
+        assert xcp.sources(line)["name"][0] == name
+
+
+def test_an_unstable_ring_has_no_driving_terms():
+    with pytest.raises(xcp.UnstableError):
+        xcp.sources(fodo(ksq=3.0))

@@ -1,0 +1,1 @@
+"""Rings, exact answers and other codes, for the tests and the benchmarks."""
