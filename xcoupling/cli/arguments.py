@@ -80,7 +80,9 @@ def _command(commands: Any, name: str, summary: str, writes: str, lattices: str 
     group.add_argument("--sequence", help="the ring's name, where the files hold several")
     group.add_argument("--set", type=_assignment, action="append", default=[], metavar="KNOB=VALUE", help="repeatable")
     group.add_argument("--particle", help="such as proton or electron")
-    group.add_argument("--p0c", type=_number, metavar="EV", help="the reference momentum in eV, such as 450e9")
+    group.add_argument(
+        "--p0c", metavar="MOMENTUM", help="the reference momentum, such as 450GeV; without a unit, in eV"
+    )
     group.add_argument("--delta0", type=_number, default=0.0, help="the relative momentum deviation")
     group.add_argument("--disable-apertures", action="store_true", help="accept an orbit outside an aperture")
     return parser

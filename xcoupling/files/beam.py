@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import xtrack as xt
 from scipy.constants import c, physical_constants
 
-from ..errors import CouplingError, unknown_name
+from ..errors import unknown_name
 from .text import notify
 
 GEV = 1e9
@@ -78,16 +78,6 @@ def named_species(particle: str) -> tuple[float, float]:
     except Exception:
         raise unknown_name("particle", particle, SPECIES) from None
     return float(found.mass0), float(found.q0)
-
-
-def checked_momentum(p0c: float | None) -> float | None:
-    """The user's momentum as a float."""
-    try:
-        if p0c is None or 0 < float(p0c) < math.inf:
-            return None if p0c is None else float(p0c)
-    except (TypeError, ValueError):
-        pass
-    raise CouplingError(f"p0c must be a positive momentum in eV, not {p0c!r}")
 
 
 def reference_particle(species: tuple[float, float] | None, p0c: float | None) -> xt.Particles:

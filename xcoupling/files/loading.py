@@ -16,6 +16,7 @@ import xtrack as xt
 
 from ..errors import CouplingError, CouplingWarning, FileError, unknown_name
 from ..tracking.knobs import drives_something
+from ..tracking.momentum import in_ev, meant_as_gev
 from . import beam
 from .bundled import build_bundled, bundled_lattices
 from .madx import builder as madx
@@ -35,7 +36,7 @@ def load(
     sequence: str | None = None,
     knobs: Mapping[str, float] | None = None,
     particle: str | None = None,
-    p0c: float | None = None,
+    p0c: float | str | None = None,
 ) -> xt.Line:
     """Load a ring as an xtrack line.
 
@@ -46,7 +47,7 @@ def load(
         sequence: The ring's name, where the files hold several.
         knobs: Values for variables, set after all files are read.
         particle: The particle's name, such as "proton", in place of the files'.
-        p0c: The reference momentum in eV, in place of the files'.
+        p0c: The reference momentum, in eV or with a unit as in "450GeV", in place of the files'.
 
     Raises:
         FileError: A file is missing, damaged, or asks for something that would be left out of the optics.
@@ -58,13 +59,17 @@ def load(
     if not given or not all(isinstance(item, str | os.PathLike) and os.fspath(item) for item in given):
         raise CouplingError(f"load needs the paths of lattice files, or one of {listing(bundled_lattices())}")
     species = None if particle is None else beam.named_species(particle)
-    p0c = beam.checked_momentum(p0c)
+    momentum = None if p0c is None else in_ev(p0c)
     with _notices():
         first = _open(given[0], sequence)
         scripts = [_open_script(source) for source in given[1:]]
         if isinstance(first, xt.Line):
-            return _adjust(first, scripts, knobs or {}, species, p0c)
-        return _from_madx([first, *scripts], sequence, knobs or {}, species, p0c)
+            line = _adjust(first, scripts, knobs or {}, species, momentum)
+        else:
+            line = _from_madx([first, *scripts], sequence, knobs or {}, species, momentum)
+        if p0c is not None and meant_as_gev(p0c, line.particle_ref.mass0):
+            notify(f"the momentum {momentum:g} is taken in eV, but looks like GeV: if so, write '{momentum:g}GeV'")
+        return line
 
 
 def _open(source: Source, sequence: str | None) -> xt.Line | tuple[str, Path]:
