@@ -64,10 +64,13 @@ def test_a_right_conversion_passes_in_silence_and_is_left_without_a_tracker(pair
     ("field", "error", "kind"), [("k1", 5e-3, "phase"), ("k1s", 2e-3, "coupling"), ("shift_y", 1e-4, "orbit")]
 )
 def test_the_first_faulty_element_is_named_with_the_kind_of_its_fault(pair, field, error, kind):
-    line = pair[0].copy()
-    for name in ("qf1", "qd2"):
-        setattr(line[name], field, getattr(line[name], field) + error)
-    assert re.search(f"differ from MAD-X's, first at qf1: .*{kind}", said(line, pair[1]))
+    right = {name: getattr(pair[0][name], field) for name in ("qf1", "qd2")}
+    for name, value in right.items():
+        setattr(pair[0][name], field, value + error)
+    message = said(*pair)
+    for name, value in right.items():
+        setattr(pair[0][name], field, value)
+    assert re.search(f"differ from MAD-X's, first at qf1: .*{kind}", message)
 
 
 def test_the_size_of_a_gradient_error_is_its_shift_of_the_tune():
@@ -76,6 +79,14 @@ def test_the_size_of_a_gradient_error_is_its_shift_of_the_tune():
     line["qf5"].k1 += 2e-3
     size = re.search(r"(\S+) turns", said(line, from_madx(text, closed=True)))[1]
     assert float(size) == pytest.approx(line.twiss4d().qx - before, rel=0.15)
+
+
+def test_a_kick_in_the_very_last_element_is_caught():
+    line, text = fodo()
+    source = from_madx(text, closed=True)
+    line.append("last", xt.Multipole(knl=[1e-5]))
+    source.rows[-1] += 1
+    assert re.search("first at bqd7: .*orbit", said(line, source))
 
 
 def test_small_errors_that_add_up_are_caught():

@@ -4,23 +4,15 @@ import gzip
 import importlib.resources
 import sys
 
+import at
 import numpy as np
 import pytest
 
 import xcoupling as xcp
 from support.madx_samples import quietly_loaded, tunes, written
+from support.pyat_rings import small_ring
 
-at = pytest.importorskip("at")
 pytestmark = pytest.mark.filterwarnings("ignore::at.AtWarning", "ignore:AT tracking still assumes")
-
-
-def small_ring(*extra):
-    bend = at.Dipole(
-        "B", 3.0, np.pi / 8, EntranceAngle=0.05, ExitAngle=0.02, FullGap=0.1, FringeInt1=0.5, FringeInt2=0.4
-    )
-    cell = [at.Quadrupole("QF", 0.5, 0.43), at.Drift("D", 1.25), bend, at.Drift("D", 1.25)]
-    cell += [at.Quadrupole("QD", 0.5, -0.365), *cell[1:]]
-    return at.Lattice([element.deepcopy() for element in [*cell * 8, *extra]], energy=3e9, periodicity=1)
 
 
 @pytest.mark.filterwarnings("ignore:.*one of 32 periods")
@@ -45,15 +37,6 @@ def test_every_format_keeps_gaps_kicks_rolls_and_offsets(tmp_path, suffix):
     np.testing.assert_allclose(
         [twiss[name][0] for name in ("x", "px", "y", "py")], ring.find_orbit4()[0][:4], atol=1e-8
     )
-
-
-def test_an_element_that_is_lost_in_conversion_is_warned_of_with_its_effect(tmp_path):
-    lens = np.eye(6)
-    lens[1, 0] = -0.01
-    small_ring(at.M66("LENS", lens)).save(tmp_path / "ring.mat")
-    with pytest.warns(xcp.CouplingWarning) as caught:
-        xcp.load(tmp_path / "ring.mat")
-    assert "drifts: LENS" in str(caught[0].message) and "tunes differ from pyAT's" in str(caught[1].message)
 
 
 @pytest.mark.parametrize("suffix", [".m", ".repr"])

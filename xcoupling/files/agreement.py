@@ -163,8 +163,10 @@ def _partings(line: xt.Line, source: SourceOptics, count: int, periods: int) -> 
     betas = (frames[:, ::2].reshape(-1, 2, 2, 2) ** 2).sum(axis=-1)  # by plane and mode
     coupling = np.sqrt(betas.min(axis=2) / betas.max(axis=2)).mean()
     allowed = ORBIT_FLOOR + ORBIT_TOLERANCE * np.abs(source.orbit[: count + 1, ::2]).max()
-    reach = math.sqrt(betas.max())  # m of orbit for each unit of a normalised kick
-    orbit = _Parting("{:.1e} m in the orbit", reach * np.linalg.norm(kicks, axis=1), np.abs(offsets).max(), allowed)
+    # An error of angle at the very end moves nothing in this turn, so its amplitude counts too.
+    kicks *= math.sqrt(betas.sum(axis=2).mean())
+    size = float(max(np.abs(offsets).max(), np.linalg.norm(kicks.sum(axis=0))))
+    orbit = _Parting("{:.1e} m in the orbit", np.linalg.norm(kicks, axis=1), size, allowed)
     return [
         orbit,
         parting("{:.1e} turns in phase", phases, PHASE_TOLERANCE),

@@ -1,10 +1,10 @@
-"""From a pyAT ring to an xtrack line: pyAT's converter, what it drops put back, and a check of the result."""
+"""From a pyAT ring to an xtrack line, and a check of the result against pyAT's own tracking."""
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections import Counter
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -12,50 +12,89 @@ import numpy as np
 import xtrack as xt
 
 from ...errors import FileError
+from ...linear.symplectic import Array
 from ...progress import WatchedElements
+from ..agreement import SourceOptics, check_conversion
 from ..madx.builder import MAX_ELEMENTS
-from ..models import KICKS_PER_STEP, MAX_STEP_PHASE
-from ..text import listing, notify, one_line
+from ..text import blamed_on, listing, notify
+from .frames import is_aligned, placed
+from .magnets import Parts, native, unread
+from .maps import taylor_map
+from .passes import Pass, optics_of, passes_of
 
-TUNE_TOLERANCE = 1e-4  # the agreement that is promised for MAD-X input too
-MATRIX_TOLERANCE = 1e-3  # of the largest entry: about what a tune error of TUNE_TOLERANCE does to the matrix
-COUPLING_TOLERANCE = 0.01  # of the coupling blocks, which are checked apart since they are often tiny
-COUPLING_FLOOR = 1e-7  # of the largest entry: the noise of the two codes' finite differences
-CONVERGED_STEPS = 10  # from here on, pyAT's own error in a weak magnet is below 1e-9
+STRICTNESS = 3.0  # the magnets have pyAT's own models, so the tunes are held to 1e-4
+ORBIT_ROUNDING = 1e-12  # m and rad
+REFERENCE_ROUNDING = 1e-12
 
-_PASSIVE = ("IdentityPass", "DriftPass", "AperturePass", "EAperturePass")
+_POLYNOMIAL = ("Matrix66Pass", "MatrixTijkPass")  # a map of second order leaves nothing of these out
 
 
 def convert(ring: Any, path: Path) -> xt.Line:
     """The whole ring, with all its periods, without radiation."""
-    from at.load.xsuite import XsLine
-
     periods = max(int(ring.periodicity), 1)
     if periods * len(ring) > MAX_ELEMENTS:
         raise FileError(f"{path}: more than the limit of {MAX_ELEMENTS} elements")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of elements that are replaced, which are judged below
-        cell = ring.disable_6d(copy=True)
-        converted = XsLine.from_at(cell, match_model=True).to_dict()
-    if len(converted["elements"]) != len(cell):
-        raise ValueError("pyAT gives two elements the same name")
-    parts, lost = [], set()
-    for name, element in zip(converted["element_names"], cell, strict=True):
-        described = _mended(dict(converted["elements"][name]), element)
-        parts += _with_errors(described, element)
-        if _is_lost(element, described):
-            lost.add(element.FamName)
-    if lost:
-        notify(f"{path}: elements that xtrack lacks are replaced by drifts: {listing(sorted(lost))}")
+    particle = _particle(ring)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # of an orbit that does not close, which the check can do without
+        passes = passes_of(ring)
+        orbit, matrices = optics_of(passes, ring)
+        groups = [_parts(one, z, float(particle.beta0[0]), path) for one, z in zip(passes, orbit, strict=False)]
+    parts = [
+        (one.element.FamName + ending, part)
+        for one, group in zip(passes, groups, strict=True)
+        for ending, part in group
+    ]
     names = _unique([family for family, _ in parts] * periods)
     elements = WatchedElements(zip(names, [described for _, described in parts] * periods, strict=True))
     line = xt.Line.from_dict({"elements": elements, "element_names": names}, verbose=False, with_progress=False)
-    particle = converted["particle_ref"]
-    line.particle_ref = xt.Particles(mass0=particle["mass0"], q0=particle["q0"], gamma0=particle["gamma0"])
+    line.particle_ref = particle
+    _report(passes, groups, periods, path)
+
+    rows = [0, *accumulate(map(len, groups))]
+    bodies = [names[row + [ending for ending, _ in group].index("")] for row, group in zip(rows, groups, strict=False)]
+    cell = line.env.new_line(components=names[: len(parts)])
+    cell.particle_ref = particle.copy()
+    source = SourceOptics(np.array(rows), bodies, orbit[:, :4], matrices[:, :4, :4])
+    check_conversion(cell, source, "pyAT", path, periods=periods, strictness=STRICTNESS)
+    return line
+
+
+def _particle(ring: Any) -> xt.Particles:
+    """The ring's own, or electrons where pyAT knows only that they are relativistic."""
+    known = ring.particle.rest_energy > 0
+    mass, charge = (ring.particle.rest_energy, ring.particle.charge) if known else (xt.ELECTRON_MASS_EV, -1.0)
+    if not mass < ring.energy < np.inf:
+        raise ValueError(f"no moving particle has its energy of {ring.energy:g} eV")
+    return xt.Particles(mass0=mass, q0=charge, gamma0=ring.energy / mass)
+
+
+def _parts(one: Pass, orbit: Array, beta0: float, path: Path) -> Parts:
+    """The xtrack elements that stand for one of pyAT's."""
+    length = one.number("Length")
+    with blamed_on(path, f"the element {one.element.FamName} cannot be converted to xtrack"):
+        if (parts := native(one, is_aligned(one) and not np.any(np.abs(orbit[:4]) > ORBIT_ROUNDING))) is None:
+            return [("", taylor_map(one.track, orbit, length, beta0, mend=one.method == "IdTablePass"))]
+        parts, body = placed(one, parts, beta0), dict(parts)[""]
+    if length and not (body.get("length") or body.get("length_straight")):  # pyAT counts it in s, but tracks no drift
+        parts.append(("_length", {"__class__": "SecondOrderTaylorMap", "length": length}))
+    return parts
+
+
+def _report(passes: list[Pass], groups: list[Parts], periods: int, path: Path) -> None:
     if periods > 1:
         notify(f"{path}: the file holds one of {periods} periods, which is repeated to make the ring")
-    _compare(cell, line.env.new_line(components=names[: len(parts)]), line.particle_ref, periods, path)
-    return line
+    mapped = {
+        one.element.FamName: None
+        for one, group in zip(passes, groups, strict=True)
+        if dict(group)[""]["__class__"] == "SecondOrderTaylorMap" and one.method not in _POLYNOMIAL
+    }
+    if mapped:
+        notify(f"{path}: elements that xtrack lacks become maps of second order about the orbit: {listing(mapped)}")
+    if ignored := {f"{name} of {one.element.FamName}": None for one in passes for name in unread(one)}:
+        notify(f"{path}: left out, as pyAT does with this PassMethod and MaxOrder: all or some of {listing(ignored)}")
+    if abs((reference := passes[-1].reference[1]) - 1) > REFERENCE_ROUNDING:
+        notify(f"{path}: pyAT ends with {reference:.6g} times the reference momentum, but the line keeps the first")
 
 
 def _unique(families: list[str]) -> list[str]:
@@ -69,82 +108,3 @@ def _unique(families: list[str]) -> list[str]:
         taken.add(name)
         names.append(name)
     return names
-
-
-def _is_lost(element: Any, described: dict[str, Any]) -> bool:
-    if element.PassMethod == "Matrix66Pass" and np.array_equal(element.M66, np.eye(6)) and not element.Length:
-        return False
-    return described["__class__"] in ("Drift", "Marker") and element.PassMethod not in (*_PASSIVE, "ExactDriftPass")
-
-
-def _mended(described: dict[str, Any], element: Any) -> dict[str, Any]:
-    """Put back what the converter drops: magnet gaps and kicks."""
-    length = float(element.Length)
-    if described["__class__"] == "Cavity":
-        return {key: value for key, value in described.items() if key != "integrator"}
-    if element.PassMethod in _PASSIVE:
-        return {"__class__": "Drift", "length": length} if length else {"__class__": "Marker"}
-    if element.PassMethod == "CorrectorPass":
-        described = {"__class__": "Multipole", "length": length, "_isthick": length != 0}
-    if described["__class__"] in ("Drift", "Marker"):
-        return described
-    if "integrator" in described:
-        described["integrator"], described["num_multipole_kicks"] = _integrator(element)
-    if "Linear" in element.PassMethod:
-        described.update(model="mat-kick-mat", integrator="uniform", num_multipole_kicks=1)
-    for side in ("entry", "exit"):
-        if (gap := described.pop(f"edge_{side}_gap", None)) is not None:
-            described[f"edge_{side}_hgap"] = gap / 2
-    if np.any(kicks := getattr(element, "KickAngle", (0, 0))):
-        for key, kick in (("knl", -kicks[0]), ("ksl", kicks[1])):
-            first, *others = described.get(key, [0.0])
-            described[key] = [first + kick, *others]
-    return described
-
-
-def _integrator(element: Any) -> tuple[str, int]:
-    """pyAT's own integrator and number of kicks, unless one sixth-order step gives the same for far less."""
-    steps, length = int(getattr(element, "NumIntSteps", 1)), float(element.Length)
-    gradient = math.hypot(*(np.append(getattr(element, name, []), [0, 0])[1] for name in ("PolynomA", "PolynomB")))
-    phase = math.sqrt(gradient * length**2 + getattr(element, "BendingAngle", 0.0) ** 2)
-    if steps >= CONVERGED_STEPS and phase <= MAX_STEP_PHASE:
-        return "yoshida-6", KICKS_PER_STEP
-    return "yoshida-4", 3 * steps  # to xtrack, 'yoshida4' is of sixth order
-
-
-def _with_errors(described: dict[str, Any], element: Any) -> list[tuple[str, dict[str, Any]]]:
-    """The element with the misalignments that a file gives only as the matrix R1 and the vectors T1 and T2."""
-    if any(key.startswith(("shift_", "rot_")) for key in described) or described["__class__"] in ("Drift", "Marker"):
-        return [(element.FamName, described)]
-    rotation = getattr(element, "R1", np.eye(6))
-    if roll := math.atan2(rotation[0, 2], rotation[0, 0]):
-        described = described | {"rot_s_rad": roll}
-
-    def offsets(side: str, vector: str) -> list[tuple[str, dict[str, Any]]]:
-        x, px, y, py = map(float, getattr(element, vector, np.zeros(6))[:4])
-        shift = f"{element.FamName}_{side}_shift", {"__class__": "Translation", "shift_x": -x, "shift_y": -y}
-        kick = f"{element.FamName}_{side}_angle", {"__class__": "Multipole", "knl": [-px], "ksl": [py]}
-        return [shift] * bool(x or y) + [kick] * bool(px or py)
-
-    return [*offsets("entry", "T1"), (element.FamName, described), *offsets("exit", "T2")]
-
-
-def _compare(cell: Any, line: xt.Line, particle: Any, periods: int, path: Path) -> None:
-    """Warn unless the two codes give one period the same matrix and the ring the same tunes."""
-    line.particle_ref = particle.copy()
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            theirs = cell.find_m44()[0]
-            ours = line.twiss4d(chrom=False).R_matrix[:4, :4]
-            tunes = [np.sort(np.abs(np.angle(np.linalg.eigvals(m)))) / math.tau for m in (theirs, ours)]
-    except Exception as error:
-        notify(f"{path}: the conversion could not be checked against pyAT's optics ({one_line(repr(error), 80)})")
-        return
-    scale = np.abs(theirs).max()
-    coupling = np.kron(1 - np.eye(2), np.ones((2, 2)))
-    allowed = COUPLING_TOLERANCE * np.abs(theirs * coupling).max() + COUPLING_FLOOR * scale
-    if (shift := periods * np.abs(tunes[0] - tunes[1]).max()) > TUNE_TOLERANCE:
-        notify(f"{path}: the tunes differ from pyAT's by up to {shift:.1e} after the conversion")
-    elif np.abs((ours - theirs) * coupling).max() > allowed or np.abs(ours - theirs).max() > MATRIX_TOLERANCE * scale:
-        notify(f"{path}: the one-turn matrix differs from pyAT's after the conversion, though the tunes agree")
