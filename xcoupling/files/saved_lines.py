@@ -14,8 +14,13 @@ from ..errors import FileError
 from ..progress import WatchedElements
 from .literals import is_plain
 from .rings import choose_ring
-from .text import blamed_on, notify, one_line
+from .text import blamed_on, listing, notify, one_line
 
+SAME_PARTICLE = 1e-6  # relative: the masses of different years' tables
+
+# Where older versions of Xsuite saved the particle, beside the line.
+_PARTICLES = ("particle", "particle_ref", "particle_on_tracker_co", "particle_on_madx_co")
+_ENERGIES, _SPECIES = ("p0c", "energy0", "gamma0", "beta0"), ("mass0", "q0", "anomalous_magnetic_moment")
 _CONTAINERS = {"vars", "element_refs", "particles", "f"}
 _BUILTINS = {"abs", "round"}
 _PRIVATE_FIELDS = {"_sin_rot_s", "_cos_rot_s", "_shift_x", "_shift_y", "_shift_s"}  # as older xtrack saved them
@@ -35,8 +40,11 @@ def parse_json(text: str, path: Path) -> dict[str, Any]:
 
 def line_from_json(data: dict[str, Any], path: Path, sequence: str | None) -> xt.Line:
     """The saved line, or the ring among the lines of a saved environment, exactly as it was saved."""
+    outer = data
     if "elements" not in data and isinstance(data.get("line"), dict):
         data = data["line"]
+    if "elements" not in data and "columns" in data:
+        raise FileError(f"{path}: holds a table, not a lattice; read_table reads it")
     if "elements" not in data or not {"lines", "element_names"} & data.keys():
         raise FileError(f"{path}: the JSON holds no xtrack line or environment")
     with blamed_on(path, "xtrack cannot rebuild the line"):
@@ -53,7 +61,34 @@ def line_from_json(data: dict[str, Any], path: Path, sequence: str | None) -> xt
             raise FileError(f"{path}: the line holds {one_line(min(lacking))}, which is not defined")
     if not line.element_names:
         raise FileError(f"{path}: the line is empty")
+    with blamed_on(path, "its particle is not valid"):
+        _set_particle(line, [part[key] for key in _PARTICLES for part in (data, outer) if part.get(key)], path)
     return line
+
+
+def _set_particle(line: xt.Line, saved: list[dict[str, Any]], path: Path) -> None:
+    """Take the species and the momentum from a particle beside the line, unless the line has its own."""
+    if not saved:
+        return
+    energy = next((key for key in _ENERGIES if key in saved[0]), None)
+    if energy is None:
+        raise ValueError(f"it has none of {listing(_ENERGIES)}")
+    values = {key: float(np.ravel(saved[0][key])[0]) for key in (energy, *_SPECIES) if key in saved[0]}
+    with np.errstate(all="ignore"):
+        particle = xt.Particles(**values)
+    if not (0 < particle.p0c[0] < np.inf and 0 < particle.mass0 < np.inf):
+        raise ValueError(f"no moving particle has {', '.join(f'{key} = {value:g}' for key, value in values.items())}")
+    if (own := line.particle_ref) is None:
+        line.particle_ref = particle
+    elif not np.allclose(_identity(own), _identity(particle), rtol=SAME_PARTICLE, atol=0):
+        notify(
+            f"{path}: taking the line's own particle, with p0c = {own.p0c[0] / 1e9:g} GeV, "
+            f"and not the other one saved beside it, with {particle.p0c[0] / 1e9:g} GeV"
+        )
+
+
+def _identity(particle: xt.Particles) -> list[float]:
+    return [particle.p0c[0], particle.mass0, particle.q0]
 
 
 def _ring_of(env: xt.Environment, path: Path, sequence: str | None) -> xt.Line:
