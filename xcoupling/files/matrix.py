@@ -12,13 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import FileError
-from .text import blamed_on, decode, local_path, read_bytes, require_content
+from .text import blamed_on, decode, local_path, one_line, read_bytes, require_content
 
 MAX_MATRIX_BYTES = 2**20  # a thousand times a 6x6 matrix in full precision
 SHAPES = ((4, 4), (6, 6))
 
 _NPY_MARK = b"\x93NUMPY"
-_COMMENT = re.compile(r"(?:#|!|//|(?<!\d)%).*")
+_SHEET_ERROR = r"#(?:REF!|VALUE!|DIV/0!|NUM!|NULL!|NAME\?|N/A)"  # a spreadsheet's failed cell, and no comment
+_COMMENT = re.compile(rf"({_SHEET_ERROR})|(?:#|!|//|(?<!\d)%).*")
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _PLANE = {"x": 0, "px": 1, "xp": 1, "x'": 1, "y": 2, "py": 3, "yp": 3, "y'": 3}
 
@@ -56,7 +57,7 @@ def is_matrix_file(path: str | os.PathLike[str]) -> bool:
 
 
 def _cleaned(text: str) -> str:
-    return _COMMENT.sub("", text).replace("\u2212", "-").replace("*^", "e")
+    return _COMMENT.sub(r"\1", text).replace("\u2212", "-").replace("*^", "e")
 
 
 def _parse(text: str, path: Path) -> np.ndarray:
@@ -66,6 +67,9 @@ def _parse(text: str, path: Path) -> np.ndarray:
     readings = list(_readings(_cleaned(text)))
     found = [(matrix, rows) for rows in readings if (matrix := _matrix(rows)) is not None]
     if not found:
+        for row, column, word in _bad_cells(_cleaned(text), readings):
+            what = f"{one_line(word, 40)!r}, which is not a number" if word else "empty"
+            raise FileError(f"{path}: the entry in row {row}, column {column} is {what}")
         sizes = max(([n for row in rows if (n := sum(map(_is_number, row)))] for rows in readings[:2]), key=len)
         seen = f"{len(sizes)} lines with {'/'.join(map(str, sorted(set(sizes))))} numbers" if sizes else "no numbers"
         raise FileError(f"{path}: not a 4x4 or 6x6 matrix with one row a line and one decimal mark: found {seen}")
@@ -77,6 +81,26 @@ def _parse(text: str, path: Path) -> np.ndarray:
         if sorted(order) == [0, 1, 2, 3] != order:
             raise FileError(f"{path}: the coordinates must be in the order x, px, y, py")
     return matrix
+
+
+def _bad_cells(text: str, readings: list[list[list[str]]]) -> Iterator[tuple[int, int, str]]:
+    """Row, column and word of what is no number, in text that otherwise has the shape of a matrix."""
+    lines = text.split("\n")
+    with_gaps = [[[cell.strip(' "') for cell in line.split(mark)] for line in lines] for mark in ",;\t"]
+    candidates = []
+    for rows in (*readings, *with_gaps):
+        rows = [row for row in rows if len(row) > 2 and 2 * sum(map(_is_numeral, row)) >= len(row) - 1]
+        if not any(_is_numeral(row[0]) for row in rows):  # labels
+            rows = [row[1:] for row in rows]
+        if all((len(rows), len(row)) in SHAPES for row in rows):
+            cells = [(i, j, word) for i, row in enumerate(rows, 1) for j, word in enumerate(row, 1)]
+            candidates.append([cell for cell in cells if not _is_numeral(cell[2])])
+    yield from min(filter(None, candidates), key=len, default=[])
+
+
+def _is_numeral(word: str) -> bool:
+    """Whether it is a number with either decimal mark."""
+    return _is_number(word.replace(",", "."))
 
 
 def _readings(text: str) -> Iterator[list[list[str]]]:
