@@ -11,6 +11,7 @@ import tfs
 import xtrack as xt
 
 import xcoupling as xcp
+from support.peers import madx_session
 from xcoupling.files.atomic import atomic_output
 from xcoupling.optics.table import TwissTable
 from xcoupling.optics.twiss import twiss
@@ -84,6 +85,46 @@ def test_files_of_format_version_1_still_open(suffix):
     pd.testing.assert_frame_equal(xcp.read_table(DATA / f"frame_v1{suffix}"), frame(), check_exact=True)
 
 
+@pytest.mark.parametrize(("name", "table"), [("twiss", sample()), ("frame", frame())])
+def test_tfs_of_format_version_2_is_written_byte_for_byte_and_opens(tmp_path, name, table):
+    xcp.write_table(table, tmp_path / "t.tfs")
+    assert (tmp_path / "t.tfs").read_text("utf-8") == (DATA / f"{name}_v2.tfs").read_text("utf-8")
+    found = xcp.read_table(DATA / f"{name}_v2.tfs")
+    if name == "twiss":
+        assert_same(found, table)
+        assert set(found.keys()) == set(table.keys())
+    else:
+        pd.testing.assert_frame_equal(found, table, check_exact=True)
+        assert found.attrs == table.attrs
+
+
+def test_madx_reads_every_number_whatever_the_names_are():
+    table = sample()
+    with madx_session() as madx:
+        for name in ("twiss", "frame"):
+            madx.command.readtable(file=str(DATA / f"{name}_v2.tfs"), table=f"my_{name}")
+        theirs = madx.table.my_twiss
+        assert list(theirs.betx1) == list(table.betx1) and list(theirs.mode_flipped) == list(table.mode_flipped)
+        assert list(theirs.f1001_re + 1j * theirs.f1001_im) == list(table.f1001)
+        assert list(theirs.turn) == list(table.turn.astype(float))
+        assert theirs.summary.qx == table.qx
+        assert list(madx.table.my_frame["z_re_"]) == [1, 2, 3]
+
+
+@pytest.mark.parametrize("name", ["twiss", "frame"])
+def test_tfs_pandas_finds_the_files_fit_for_madx(name, caplog):
+    tfs.read(DATA / f"{name}_v2.tfs", validate="madx")
+    assert "MAD-X" not in caplog.text
+
+
+def test_a_scalar_named_type_is_the_type_of_the_tfs_table(tmp_path):
+    table = pd.DataFrame({"s": [0.0]})
+    table.attrs["type"] = "SURVEY"
+    xcp.write_table(table, tmp_path / "t.tfs")
+    assert tfs.read(tmp_path / "t.tfs").headers["TYPE"] == "SURVEY"
+    assert xcp.read_table(tmp_path / "t.tfs").attrs == table.attrs
+
+
 def test_tfs_pandas_reads_odd_names_and_labels():
     assert len(tfs.read(DATA / "twiss_v1.tfs")) == len(sample()) and tfs.read(DATA / "frame_v1.tfs").shape == (3, 8)
 
@@ -92,7 +133,8 @@ def test_tfs_pandas_reads_the_scalars_and_the_split_columns(tmp_path):
     xcp.write_table(table := sample(names=[*RISKY_NAMES[:8], "a b"]), tmp_path / "t.tfs")
     theirs = tfs.read(tmp_path / "t.tfs")
     assert [theirs.headers[key] for key in ("QX", "C_IM", "STABLE", "TURNS")] == [0.1 + 0.2, -2 / 3, True, 7]
-    assert list(theirs.NAME[:8]) == RISKY_NAMES[:8] and list(theirs.MODE_FLIPPED) == list(table.mode_flipped)
+    assert list(theirs.NAME) == [*(name.replace("@", "%40") for name in RISKY_NAMES[:8]), "a%20b"]
+    assert list(theirs.MODE_FLIPPED) == list(table.mode_flipped)
     np.testing.assert_allclose(theirs.F1001_RE + 1j * theirs.F1001_IM, table.f1001, rtol=1e-15)
     tfs.write(tmp_path / "again.tfs", theirs)
     np.testing.assert_allclose(xcp.read_table(tmp_path / "again.tfs").f1001, table.f1001, rtol=1e-10)
@@ -138,7 +180,7 @@ def test_csv_that_lost_rows_or_has_a_damaged_number_says_so(tmp_path):
 @every_format
 def test_a_file_that_is_cut_off_or_too_new_is_refused(tmp_path, suffix):
     text = (DATA / f"twiss_v1{suffix}").read_text("utf-8")
-    newer = text.replace("FORMAT %d 1", "FORMAT %d 2").replace('": 1,', '": 2,', 1)
+    newer = text.replace("FORMAT %d 1", "FORMAT %d 3").replace('": 1,', '": 2,', 1)
     for content, cause in [(text[:-9], "cut off"), (newer, "needs a newer xcoupling")]:
         (path := tmp_path / f"t{suffix}").write_text(content, "utf-8")
         with pytest.raises(xcp.FileError, match=cause):

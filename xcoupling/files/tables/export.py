@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,8 +18,8 @@ from ...errors import CouplingError, CouplingWarning, FileError
 from ...optics.table import TwissTable
 from ..atomic import atomic_output
 from ..text import blamed_on, decode, is_unicode, listing, local_path, read_bytes, require_content
-from . import plain_json, spreadsheet, tfs
-from .flat import FORMAT_VERSION, TEXT_TYPES, FlatTable, Typed, flatten, is_storable, restore
+from . import from_xtrack, plain_json, spreadsheet, tfs
+from .flat import TEXT_TYPES, FlatTable, Typed, flatten, in_written_case, is_storable, restore
 
 FORMATS = {".tfs": tfs, ".csv": spreadsheet, ".json": plain_json}
 MAX_TABLE_BYTES = 2**30  # fifty times the LHC's table
@@ -53,7 +53,7 @@ def write_table(table: xt.Table | pd.DataFrame, path: str | os.PathLike[str]) ->
         warnings.warn(message, CouplingWarning, stacklevel=2)
     flat_columns, column_types = flatten(typed_columns, form.label_for, form.name_for)
     flat_scalars, scalar_types = flatten(typed_scalars, form.label_for, form.name_for)
-    layout = {"xcoupling": FORMAT_VERSION, "kind": kind, "rows": len(table), "index": index}
+    layout = {"xcoupling": form.VERSION, "kind": kind, "rows": len(table), "index": index}
     layout |= {"column_types": column_types, "scalar_types": scalar_types}
     text = form.dumps(FlatTable(flat_columns, {label: value for label, (value,) in flat_scalars.items()}, layout))
     with atomic_output(path) as temporary:
@@ -61,36 +61,69 @@ def write_table(table: xt.Table | pd.DataFrame, path: str | os.PathLike[str]) ->
 
 
 def read_table(path: str | os.PathLike[str]) -> xt.Table | pd.DataFrame:
-    """Read what `write_table` wrote, as the same kind of table, with every number to the last bit.
+    """Read a table from a TFS, CSV or JSON file, whose format is told from its content.
 
-    The format is told from the content. Another program's TFS or CSV file gives a DataFrame.
+    Returns
+    -------
+    xtrack.Table or pandas.DataFrame
+        What `write_table` wrote comes back as the same kind of table, with every number to the last bit. What a table's
+        own `to_csv`, `to_json` or `to_tfs` wrote comes back as a table. Another program's TFS or CSV gives a DataFrame.
+
+    Raises
+    ------
+    FileError
+        If the file is missing, cut off or damaged.
     """
     path = local_path(path)
     data = read_bytes(path, MAX_TABLE_BYTES)
     text = require_content(decode(data, path), path)
-    form = _format_of(text)
+    form, doubts = _format_of(text), list[str]()
     with blamed_on(path, "not a readable table"):
-        flat = form.loads(text)
-        layout = flat.layout
-        if form is spreadsheet and not layout and not path.name.lower().endswith((".csv", ".csv.gz")):
-            raise ValueError("neither TFS, JSON nor CSV")
-        columns = restore(flat.columns, layout.get("column_types", ()), form.name_for, foreign=not layout)
-        single = {label: [value] for label, value in flat.scalars.items()}
-        typed_scalars = restore(single, layout.get("scalar_types", ()), form.name_for, foreign=not layout)
-        table = _assemble(layout, columns, {name: values.tolist()[0] for name, (_, values) in typed_scalars.items()})
-    for doubt in _doubts(flat, len(table), garbled=not text.isascii() and not is_unicode(data)):
+        if (found := from_xtrack.read(text, form)) is not None:
+            table = _as_table(*found)
+        else:
+            flat = form.loads(text)
+            if form is spreadsheet and not flat.layout and not path.name.lower().endswith((".csv", ".csv.gz")):
+                raise ValueError("neither TFS, JSON nor CSV")
+            table = _restored(flat, form)
+            doubts += _doubts(flat, len(table))
+    if not text.isascii() and not is_unicode(data):
+        doubts.append("not in UTF-8: text is read as Windows-1252, and letters of other alphabets will be wrong")
+    for doubt in doubts:
         warnings.warn(f"{path}: {doubt}", CouplingWarning, stacklevel=2)
     return table
 
 
-def _doubts(flat: FlatTable, rows: int, garbled: bool) -> Iterator[str]:
+def _restored(flat: FlatTable, form: ModuleType) -> xt.Table | pd.DataFrame:
+    column_types, scalar_types = (flat.layout.get(key, ()) for key in ("column_types", "scalar_types"))
+    flat.columns = in_written_case(flat.columns, column_types, flat.recased)
+    single = {label: [value] for label, value in in_written_case(flat.scalars, scalar_types, flat.recased).items()}
+    columns = restore(flat.columns, column_types, form.name_for, foreign=not flat.layout)
+    typed_scalars = restore(single, scalar_types, form.name_for, foreign=not flat.layout)
+    scalars = {name: values.tolist()[0] for name, (_, values) in typed_scalars.items()}
+    if (kind := flat.layout.get("kind", "frame")) != "frame":
+        return _as_table(kind == "twiss", {name: values for name, (_, values) in columns.items()}, scalars)
+    frame = pd.DataFrame({name: pd.Series(values, dtype=dtype) for name, (dtype, values) in columns.items()})
+    if index := dict(flat.layout.get("index", ())):
+        frame = frame.set_index(list(index)).rename_axis(list(index.values()))
+    frame.attrs.update(scalars)
+    return frame
+
+
+def _as_table(coupled: bool, columns: dict[str, np.ndarray], scalars: dict[str, Any]) -> xt.Table:
+    if "name" not in columns:
+        return xt.Table(scalars | columns, col_names=list(columns), index=None)
+    return (TwissTable if coupled else xt.Table)(scalars | columns, col_names=list(columns))
+
+
+def _doubts(flat: FlatTable, rows: int) -> Iterator[str]:
     """The signs that a file has changed since it was written."""
     if rows != flat.layout.get("rows", rows):
         yield f"cut off or edited: it has {rows} rows, and was written with {flat.layout['rows']}"
     if gone := [name for name, _, label, *_ in flat.layout.get("column_types", ()) if label not in flat.columns]:
         yield f"columns were renamed or deleted, among them {listing(gone)}"
-    if garbled:
-        yield "not in UTF-8: text is read as Windows-1252, and letters of other alphabets will be wrong"
+    if flat.recased:
+        yield "the letter case of its heading was changed: names, and text among the scalars, are read in lower case"
 
 
 def _format_of(text: str) -> ModuleType:
@@ -115,8 +148,7 @@ def _parts(table: object) -> tuple[str, dict[str, Any], dict[Any, Any], list[lis
         return "frame", columns | dict(table.items()), dict(table.attrs), index
     if not isinstance(table, xt.Table):
         raise CouplingError(f"write_table takes an xtrack table or a DataFrame, not {type(table).__name__}")
-    others = table.keys(exclude_columns=True)
-    names = [name for name in table.keys() if name in others and not name.startswith("_")]  # noqa: SIM118
+    names = sorted(name for name in table.keys(exclude_columns=True) if not name.startswith("_"))  # they come as a set
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # xtrack's twiss keeps old names too
         scalars = {name: table[name] for name in names}
         columns = {name: np.asarray(table[name]) for name in table.cols.names}
@@ -141,19 +173,3 @@ def _typed_scalar(name: object, value: Any) -> Typed | None:
     if isinstance(value, str):
         value = str(value)
     return (_SCALAR_TYPES[type(value)], [value]) if isinstance(name, str) and type(value) in _SCALAR_TYPES else None
-
-
-def _assemble(
-    layout: Mapping[str, Any], columns: Mapping[str, tuple[str, np.ndarray]], scalars: dict[str, Any]
-) -> xt.Table | pd.DataFrame:
-    kind = layout.get("kind", "frame")
-    if kind == "frame":
-        frame = pd.DataFrame({name: pd.Series(values, dtype=dtype) for name, (dtype, values) in columns.items()})
-        if index := dict(layout.get("index", ())):
-            frame = frame.set_index(list(index)).rename_axis(list(index.values()))
-        frame.attrs.update(scalars)
-        return frame
-    data = scalars | {name: values for name, (_, values) in columns.items()}
-    if "name" not in columns:
-        return xt.Table(data, col_names=list(columns), index=None)
-    return (TwissTable if kind == "twiss" else xt.Table)(data, col_names=list(columns))

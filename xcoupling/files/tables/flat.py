@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -10,8 +11,6 @@ from typing import Any
 from urllib.parse import quote
 
 import numpy as np
-
-FORMAT_VERSION = 1  # every later release must read all earlier versions: tests/data has a file of each
 
 TEXT_TYPES = ("object", "str", "string", "category")
 _NUMERIC_TYPE = re.compile(r"bool|u?int(8|16|32|64)|float(16|32|64)|complex(64|128)")
@@ -31,15 +30,40 @@ class FlatTable:
     columns: dict[str, list[Any]]
     scalars: dict[str, Any]
     layout: dict[str, Any]
+    recased: bool = (
+        False  # whether the letter case of the layout itself was changed, so that its names have lost theirs
+    )
 
 
 def is_storable(dtype: str) -> bool:
     return dtype in TEXT_TYPES or bool(_NUMERIC_TYPE.fullmatch(dtype))
 
 
-def check_version(layout: Mapping[str, Any]) -> None:
-    if layout["xcoupling"] != FORMAT_VERSION:
+def check_version(layout: Mapping[str, Any], newest: int) -> None:
+    """Every release must read all earlier versions: tests/data has a file of each."""
+    if layout["xcoupling"] not in range(1, newest + 1):
         raise ValueError(f"format version {layout['xcoupling']} needs a newer xcoupling")
+
+
+def parsed_note(text: str) -> tuple[dict[str, Any], bool]:
+    """The JSON in a file's heading, and whether its letter case was changed, as a spreadsheet can do to a whole row."""
+    recased = not re.search(r'"kind"\s*:', text)
+    try:
+        return json.loads(text.lower() if recased else text), recased
+    except json.JSONDecodeError:
+        raise ValueError("the note of its types and scalars, in its heading, is damaged") from None
+
+
+def in_written_case(cells: dict[str, Any], entries: Iterable[list[str]], recased: bool) -> dict[str, Any]:
+    """`cells` under the labels of the layout's `entries`, if only their case differs. The rest is then lower case."""
+    written = [label for _, _, *labels in entries for label in labels]
+    by_lower = {label.lower(): label for label in written}
+    if not recased and not any(label not in cells and label.lower() in map(str.lower, cells) for label in written):
+        return cells
+    renamed = {by_lower.get(label.lower(), label.lower()): values for label, values in cells.items()}
+    if len(renamed) != len(cells):
+        raise ValueError("the letter case of its headings was changed, and some differed in nothing else")
+    return renamed
 
 
 def flatten(
@@ -77,13 +101,20 @@ def restore(
         if lacking := [part for part in labels if part not in flat]:
             raise ValueError(f"{lacking[0]}, a part of the complex {name}, is missing")
         if label == labels[0]:
-            values = np.empty(len(cells), dtype=object if dtype in TEXT_TYPES else dtype)
             if dtype.startswith("complex"):
+                values = np.empty(len(cells), dtype)
                 values.real, values.imag = (_converted(part, flat[part], _to_float) for part in labels)
             else:
-                values[:] = _converted(label, cells, _converter(dtype))
+                values = as_array(label, cells, dtype)
             fields[name] = dtype, values
     return fields
+
+
+def as_array(label: str, cells: list[Any], dtype: str) -> np.ndarray:
+    """The cells, which may be text, as values of a storable type. A ValueError names the first that is none."""
+    values = np.empty(len(cells), dtype=object if dtype in TEXT_TYPES else dtype)
+    values[:] = _converted(label, cells, _converter(dtype))
+    return values
 
 
 def escaped(text: str, forbidden: str = "") -> str:
@@ -121,6 +152,8 @@ def _converter(dtype: str) -> Callable[[Any], Any]:
         return lambda cell: None if cell is None else str(cell)
     if dtype == "bool":
         return lambda cell: _FLAGS[str(cell).lower()]
+    if dtype.startswith("complex"):
+        return lambda cell: complex(re.sub(r"[iI]$", "j", str(cell)))
     return _to_int if "int" in dtype else _to_float
 
 
@@ -141,4 +174,9 @@ def _to_float(cell: Any) -> float:
 
 
 def _to_int(cell: Any) -> int:
-    return int(re.sub(r"\.0*$", "", str(cell)))
+    """Also as a program writes it that holds it as a float."""
+    if re.fullmatch(r"[-+]?\d+", text := str(cell)):
+        return int(text)
+    if not (number := _to_float(cell)).is_integer():
+        raise ValueError
+    return int(number)

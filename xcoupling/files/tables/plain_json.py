@@ -6,6 +6,8 @@ import json
 
 from .flat import FlatTable, check_version, json_cell
 
+VERSION = 1
+
 
 def label_for(name: str) -> str:
     return name
@@ -31,8 +33,8 @@ def loads(text: str) -> FlatTable:
     except json.JSONDecodeError as error:
         raise ValueError(f"the JSON is cut off or damaged at line {error.lineno}") from None
     if not isinstance(layout, dict) or "xcoupling" not in layout:
-        raise ValueError("this JSON was not written by write_table")
-    check_version(layout)
+        raise ValueError("this JSON was written neither by write_table nor by a table's to_json")
+    check_version(layout, VERSION)
     columns = layout.pop("columns")
     if any(len(cells) != layout["rows"] for cells in columns.values()):
         raise ValueError(f"every column should have {layout['rows']} values")

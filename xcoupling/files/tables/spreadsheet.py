@@ -9,14 +9,16 @@ import re
 from typing import Any
 from urllib.parse import unquote
 
-from .flat import FlatTable, check_version, escaped, json_cell
+from .flat import FlatTable, check_version, escaped, json_cell, parsed_note
+
+VERSION = 1
 
 _MONTH = "jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz]"
 # What a spreadsheet or pandas would take for a formula, a number, a date, a flag or a missing value
 _NOT_TEXT = re.compile(
     rf"(?![a-z_])|(?:{_MONTH})[a-z]*[\W\d]+\Z|(?:true|false|nan?|n/a|null|none|inf|infinity)\Z", re.IGNORECASE
 )
-_NOTE = re.compile(r'\{\s*"xcoupling"')
+_NOTE = re.compile(r'\{\s*"xcoupling"', re.IGNORECASE)
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+(?:e[-+]?\d+)?", re.IGNORECASE)
 _POINT_NUMBER = re.compile(r"[-+]?\d*\.\d+(?:e[-+]?\d+)?", re.IGNORECASE)
 
@@ -43,14 +45,14 @@ def dumps(table: FlatTable) -> str:
 def loads(text: str) -> FlatTable:
     """Also reads the file as a spreadsheet saves it again: with semicolons, decimal commas, a title or empty rows."""
     lines = [line for line in text.split("\n") if not re.fullmatch(r'"?sep=."?\s*', line)]
-    start = next((i for i, line in enumerate(lines) if re.search(r'\{\s*"+xcoupling"', line)), 0)
+    start = next((i for i, line in enumerate(lines) if re.search(r'\{\s*"+xcoupling"', line, re.IGNORECASE)), 0)
     unquoted = re.sub(r'"[^"]*"|\{.*\}', "", lines[start])
     delimiter = max(",;\t|", key=unquoted.count)
     reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
     heading, *rows = ([cell.strip() for cell in row] for row in reader)
-    layout: dict[str, Any] = next((json.loads(cell) for cell in heading if _NOTE.match(cell)), {})
+    layout, recased = next((parsed_note(cell) for cell in heading if _NOTE.match(cell)), ({}, False))
     if layout:
-        check_version(layout)
+        check_version(layout, VERSION)
     kept = {i: _cell(cell) or "" for i, cell in enumerate(heading) if cell and not _NOTE.match(cell)}
     if not kept or len(set(kept.values())) != len(kept):
         raise ValueError("the column names are missing or repeated")
@@ -63,7 +65,7 @@ def loads(text: str) -> FlatTable:
     if delimiter != ",":
         rows = _with_decimal_points(rows)
     columns = {label: [_cell(row[i]) for row in rows] for i, label in kept.items()}
-    return FlatTable(columns, layout.pop("scalars", {}), layout)
+    return FlatTable(columns, layout.pop("scalars", {}), layout, recased)
 
 
 def _with_decimal_points(rows: list[list[str]]) -> list[list[str]]:
