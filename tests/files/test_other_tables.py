@@ -64,6 +64,22 @@ def test_an_export_that_is_cut_off_or_has_a_damaged_number_is_refused(tmp_path, 
             xcp.read_table(path)
 
 
+@pytest.mark.parametrize(
+    "resaved",
+    [
+        lambda rows: [row.replace(",", ";").replace(".", ",") for row in rows],
+        lambda rows: [row.replace(",", ", ") + "," for row in [*rows, "  "]],
+        lambda rows: [rows[0].upper() + ",Remarks", *(f"{row},checked" for row in rows[1:])],
+    ],
+)
+def test_the_tables_own_csv_survives_an_editor(tmp_path, table, resaved):
+    table.cols["name betx mode_flipped"].rows[:1].to_csv(str(path := tmp_path / "t"))
+    lines = path.read_text().splitlines()
+    path.write_text("\n".join([*lines[:3], *resaved(lines[3:]), ""]))
+    found = xcp.read_table(path)
+    assert (found.qx, found.betx.tolist(), found.mode_flipped.tolist()) == (table.qx, [table.betx[0]], [False])
+
+
 @pytest.mark.parametrize("case", [str.upper, str.title, str.lower])
 @pytest.mark.parametrize("form", ["csv", "tfs"])
 @pytest.mark.parametrize("with_note", [False, True])

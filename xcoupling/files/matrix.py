@@ -72,6 +72,8 @@ def _parse(text: str, path: Path) -> np.ndarray:
             raise FileError(f"{path}: the entry in row {row}, column {column} is {what}")
         sizes = max(([n for row in rows if (n := sum(map(_is_number, row)))] for rows in readings[:2]), key=len)
         seen = f"{len(sizes)} lines with {'/'.join(map(str, sorted(set(sizes))))} numbers" if sizes else "no numbers"
+        if sizes and all((len(sizes), size) in SHAPES for size in sizes):
+            seen += ", but with text between or after them, or a label of several words"
         raise FileError(f"{path}: not a 4x4 or 6x6 matrix with one row a line and one decimal mark: found {seen}")
     matrix, rows = found[0]
     if not all(np.array_equal(matrix, other, equal_nan=True) for other, _ in found):

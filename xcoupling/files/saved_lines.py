@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,11 @@ def line_from_json(data: dict[str, Any], path: Path, sequence: str | None) -> xt
         raise FileError(f"{path}: the JSON holds no xtrack line or environment")
     with blamed_on(path, "xtrack cannot rebuild the line"):
         _check_no_code(data, path)
+        nulls = []
         if isinstance(data["elements"], dict):
+            if lacking := set(data.get("element_names", ())) - data["elements"].keys():
+                raise _undefined(lacking, path)
+            nulls = null_fields(data["elements"].items())
             data["elements"] = WatchedElements(data["elements"])
         if "lines" in data:
             line = _ring_of(xt.Environment.from_dict(data, with_progress=False), path, sequence)
@@ -58,12 +63,30 @@ def line_from_json(data: dict[str, Any], path: Path, sequence: str | None) -> xt
             if sequence is not None:
                 notify(f"{path} holds a single line: the sequence name {sequence!r} is not used")
         if lacking := set(line.element_names) - set(line.env.elements.keys()):
-            raise FileError(f"{path}: the line holds {one_line(min(lacking))}, which is not defined")
+            raise _undefined(lacking, path)
+        # xtrack saves a null only where it has no number either.
+        report_nulls(
+            [(name, key) for name, key in nulls if isinstance(getattr(line.env.get(name), key, None), float)], path
+        )
     if not line.element_names:
         raise FileError(f"{path}: the line is empty")
     with blamed_on(path, "its particle is not valid"):
         _set_particle(line, [part[key] for key in _PARTICLES for part in (data, outer) if part.get(key)], path)
     return line
+
+
+def _undefined(names: set[str], path: Path) -> FileError:
+    return FileError(f"{path}: the line holds {one_line(min(names))}, which is not defined")
+
+
+def null_fields(elements: Iterable[tuple[str, dict[str, Any]]]) -> list[tuple[str, str]]:
+    """The element's name and the key of each null, which is how many programs write a NaN into JSON."""
+    return [(name, key) for name, fields in elements for key, value in fields.items() if value is None]
+
+
+def report_nulls(nulls: list[tuple[str, str]], path: Path) -> None:
+    if nulls:
+        notify(f"{path}: null is taken as the default value in {listing(f'{key} of {name}' for name, key in nulls)}")
 
 
 def _set_particle(line: xt.Line, saved: list[dict[str, Any]], path: Path) -> None:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ...linear.symplectic import Array, symplectify
+from ...linear.symplectic import Array, relative_defect, symplectify
 from .passes import linearised
 
 WIDE_STEP = 5e-4  # for second derivatives: about the mesh of a kick map, and well inside its aperture
+MENDABLE = 0.01  # how far from symplectic interpolation can take a table of kicks
 ROUNDING = 1e-8  # second derivatives below this are the rounding of a linear map
 
 
@@ -24,32 +25,40 @@ def taylor_map(
     track
         Takes and returns pyAT's coordinates (6, n).
     orbit
-        (6,), at the entry. The map is exact to second order about it, or about the axis if it is not finite.
+        (6,), at the entry. The map is exact to second order about it, or about the axis if pyAT loses particles
+        next to it.
     length, beta0
         The element's length in m, and the reference particle's speed.
     mend
         Whether to make the transverse matrix symplectic, which an interpolated table of kicks is only roughly.
     """
-    centre = np.zeros(6)
-    centre[:4] = orbit[:4] if np.isfinite(orbit).all() else 0.0
 
     def mapped(z: Array) -> Array:
         return _in_xtrack_coordinates(track, z, length, beta0)
 
-    end, matrix = linearised(mapped, centre)
-    if mend and np.isfinite(matrix).all():
+    for centre in (np.append(orbit[:4], [0.0, 0.0]), np.zeros(6)):
+        (end, matrix), second = linearised(mapped, centre), _second_order(mapped, centre)
+        if all(np.isfinite(part).all() for part in (end, matrix, second)):
+            break
+    else:
+        raise ValueError(f"pyAT loses particles within {2e3 * WIDE_STEP:g} mm of the axis")
+    if mend:
+        if (defect := relative_defect(matrix[:4, :4])) > MENDABLE:
+            raise ValueError(f"its kicks are not those of a magnetic field: they are {defect:.1e} from symplectic")
         matrix[:4, :4] = symplectify(matrix[:4, :4])
-    steps = WIDE_STEP * np.eye(6)
-    second = np.zeros((6, 6, 6))
-    for a, b in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
-        points = centre[:, None, None] + a * steps[:, :, None] + b * steps[:, None, :]
-        second += a * b * mapped(points.reshape(6, -1)).reshape(6, 6, 6) / (8 * WIDE_STEP**2)
-    if not all(np.isfinite(part).all() for part in (end, matrix, second)):
-        raise ValueError(f"pyAT loses particles within {2e3 * WIDE_STEP:g} mm of the orbit")
     second[np.abs(second) < ROUNDING] = 0.0
     slope = second @ centre  # xtrack expands about the axis
     constant = end - (matrix - slope) @ centre
     return {"__class__": "SecondOrderTaylorMap", "length": length, "k": constant, "R": matrix - 2 * slope, "T": second}
+
+
+def _second_order(track: Callable[[Array], Array], centre: Array) -> Array:
+    """Half the second derivatives (6, 6, 6), by central differences."""
+    steps, second = WIDE_STEP * np.eye(6), np.zeros((6, 6, 6))
+    for a, b in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
+        points = centre[:, None, None] + a * steps[:, :, None] + b * steps[:, None, :]
+        second += a * b * track(points.reshape(6, -1)).reshape(6, 6, 6) / (8 * WIDE_STEP**2)
+    return second
 
 
 def _in_xtrack_coordinates(track: Callable[[Array], Array], z: Array, length: float, beta0: float) -> Array:

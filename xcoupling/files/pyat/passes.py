@@ -14,6 +14,7 @@ from ...linear.symplectic import Array
 
 STEP = 1e-6  # of the finite differences: above the rounding of an orbit of centimetres, and far below any nonlinearity
 MAX_STEPS = 100_000  # integration steps in one element; real lattices take under a thousand
+MAX_HARMONICS = 200  # of a wiggler: the size of pyAT's arrays
 
 DRIFTS = ("DriftPass", "ExactDriftPass")
 CHANGE_OF_REFERENCE = "ChangePRefPass"
@@ -146,6 +147,10 @@ def _faults(element: Any) -> Iterator[str]:
             yield f"has {name} = {given[name]}, which is not between 0 and {MAX_STEPS}"
     if method == "GWigSymplecticPass" and not abs(element.Length) * element.Nstep <= MAX_STEPS * element.Lw:
         yield f"would take more than {MAX_STEPS} steps"
+    if method == "GWigSymplecticPass" and (
+        element.Nmeth not in (2, 4) or max(element.NHharm, element.NVharm) > MAX_HARMONICS
+    ):
+        yield f"needs an Nmeth of 2 or 4, and at most {MAX_HARMONICS} harmonics"
     if not np.all(np.asarray(given.get("FieldScaling", 1.0)) > 0):
         yield "has a FieldScaling that is not positive"
 

@@ -5,12 +5,10 @@ from __future__ import annotations
 import ast
 import contextlib
 import importlib.resources
-import io
+import json
 import re
-import struct
 import tempfile
 import warnings
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -20,8 +18,10 @@ import xtrack as xt
 from ...errors import FileError, unknown_name
 from .. import text as files
 from ..literals import is_plain
+from ..saved_lines import null_fields, report_nulls
 from ..text import blamed_on, listing, one_line
 from .conversion import convert
+from .matlab import check_mat
 
 PREFIX = "pyat:"
 MATLAB_MARK = b"MATLAB "
@@ -32,7 +32,6 @@ _M_ARRAY = re.compile(r"\[(?:[-+\d\s.;eE\[\]]|(?i:nan|inf))*\]")  # pyAT reads t
 _REPR_FILE = re.compile(r"\s*\{\s*'")
 _NUMBERS = {"NaN", "nan", "inf", "true", "false", "uint8"}
 _NUMPY = {"float64", "int64", "int32", "uint8", "str_", "True_", "False_"}
-_MAT_HEADER, _MAT_COMPRESSED = 128, 15  # bytes, and a type code, of MATLAB's version 5 format
 
 
 def is_pyat_text(text: str) -> bool:
@@ -63,13 +62,16 @@ def line_from_text(text: str, path: Path) -> xt.Line:
 
 
 def line_from_json(text: str, path: Path) -> xt.Line:
-    return _load(_import_at(path).load_json, text.encode(), path)
+    line = _load(_import_at(path).load_json, text.encode(), path)
+    with blamed_on(path, "pyAT's JSON is damaged"):
+        report_nulls(null_fields((element.get("FamName"), element) for element in json.loads(text)["elements"]), path)
+    return line
 
 
 def line_from_mat(data: bytes, path: Path, variable: str | None) -> xt.Line:
     at = _import_at(path)
     with blamed_on(path, "the MATLAB file is cut off or damaged"):
-        _check_unzipped_size(data, path)
+        check_mat(data, path)
     return _load(at.load_mat, data, path, **({"use": variable} if variable else {}))
 
 
@@ -151,25 +153,3 @@ def _checked_repr(text: str, path: Path, at: Any) -> str:
         if not is_plain(line, allows):
             raise FileError(f"{path}, line {number}: not an element with plain values: {one_line(line, 60)}")
     return "".join(f"{line}\n" for _, line in lines)
-
-
-def _check_unzipped_size(data: bytes, path: Path) -> None:
-    """MATLAB compresses each variable by itself. Files of version 7.3 are HDF5, which states its sizes."""
-    total = 0
-    if data.startswith(b"MATLAB 7.3"):
-        import h5py
-
-        sizes: list[int] = []
-        with h5py.File(io.BytesIO(data)) as file:
-            file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
-        total = sum(sizes)
-    else:
-        order, start = "<" if data[_MAT_HEADER - 2 : _MAT_HEADER] == b"IM" else ">", _MAT_HEADER
-        while start + 8 <= len(data) and total <= files.MAX_BYTES:
-            kind, size = struct.unpack_from(f"{order}II", data, start)
-            if kind == _MAT_COMPRESSED:
-                part = data[start + 8 : start + 8 + size]
-                total += len(zlib.decompressobj().decompress(part, files.MAX_BYTES - total + 1))
-            start += 8 + size
-    if total > files.MAX_BYTES:
-        raise FileError(f"{path}: larger than the limit of {files.MAX_BYTES / 2**20:g} MiB once unzipped")

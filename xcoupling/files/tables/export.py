@@ -101,7 +101,9 @@ def _restored(flat: FlatTable, form: ModuleType) -> xt.Table | pd.DataFrame:
     columns = restore(flat.columns, column_types, form.name_for, foreign=not flat.layout)
     typed_scalars = restore(single, scalar_types, form.name_for, foreign=not flat.layout)
     scalars = {name: values.tolist()[0] for name, (_, values) in typed_scalars.items()}
-    if (kind := flat.layout.get("kind", "frame")) != "frame":
+    if (kind := flat.layout.get("kind", "frame")) not in ("frame", "table", "twiss"):
+        raise ValueError(f"its kind, {kind!r}, is unknown")
+    if kind != "frame":
         return _as_table(kind == "twiss", {name: values for name, (_, values) in columns.items()}, scalars)
     frame = pd.DataFrame({name: pd.Series(values, dtype=dtype) for name, (dtype, values) in columns.items()})
     if index := dict(flat.layout.get("index", ())):

@@ -41,8 +41,10 @@ def is_storable(dtype: str) -> bool:
 
 def check_version(layout: Mapping[str, Any], newest: int) -> None:
     """Every release must read all earlier versions: tests/data has a file of each."""
-    if layout["xcoupling"] not in range(1, newest + 1):
-        raise ValueError(f"format version {layout['xcoupling']} needs a newer xcoupling")
+    if (version := _to_int(layout["xcoupling"])) not in range(1, newest + 1):
+        raise ValueError(
+            f"format version {version} " + ("needs a newer xcoupling" if version > 0 else "does not exist")
+        )
 
 
 def parsed_note(text: str) -> tuple[dict[str, Any], bool]:
@@ -95,7 +97,7 @@ def restore(
     by_label = {label: (name, dtype, labels) for name, dtype, *labels in entries for label in labels}
     fields = {}
     for label, cells in flat.items():
-        name, dtype, labels = by_label.get(label) or (name_for(label), _guess_type(label, cells, foreign), [label])
+        name, dtype, labels = by_label.get(label) or (name_for(label), guess_type(label, cells, foreign), [label])
         if not is_storable(dtype):
             raise ValueError(f"{label} has the unknown type {dtype}")
         if lacking := [part for part in labels if part not in flat]:
@@ -130,7 +132,7 @@ def json_cell(cell: Any) -> Any:
     return cell
 
 
-def _guess_type(label: str, cells: list[Any], foreign: bool) -> str:
+def guess_type(label: str, cells: list[Any], foreign: bool) -> str:
     """Floats are not listed in the layout, and nor are columns that someone else wrote."""
     numbers = sum(_is_float(cell) and cell is not None for cell in cells)
     if label.lower() == "name" and foreign:
@@ -178,5 +180,5 @@ def _to_int(cell: Any) -> int:
     if re.fullmatch(r"[-+]?\d+", text := str(cell)):
         return int(text)
     if not (number := _to_float(cell)).is_integer():
-        raise ValueError
+        raise ValueError(f"{cell!r} is no whole number")
     return int(number)

@@ -5,7 +5,6 @@ xtrack's own readers fail on complex columns in JSON, fill up a CSV row that is 
 
 from __future__ import annotations
 
-import csv
 import json
 import re
 from types import ModuleType
@@ -14,8 +13,9 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from . import plain_json, tfs
-from .flat import as_array, is_storable
+from ..text import listing
+from . import plain_json, spreadsheet, tfs
+from .flat import as_array, guess_type, is_storable
 
 Fields = tuple[dict[str, np.ndarray], dict[str, Any]]  # the columns and the scalars
 
@@ -30,8 +30,6 @@ def read(text: str, form: ModuleType) -> tuple[bool, dict[str, np.ndarray], dict
     reader = _from_json if form is plain_json else _from_tfs if form is tfs else _from_csv
     if (fields := reader(text)) is None:
         return None
-    if form is not plain_json and not text.endswith("\n"):
-        raise ValueError("cut off in its last row")
     columns, scalars = fields
     return bool(_COUPLED & {*columns, *scalars}) and "W_matrix" not in columns, columns, scalars
 
@@ -62,18 +60,17 @@ def _from_csv(text: str) -> Fields | None:
     if "meta" not in notes:
         return None
     meta = xt.json.load(string=notes["meta"])
-    heading, *rows = (row for row in csv.reader(text[comments.end() :].splitlines(keepends=True)) if any(row))
-    for number, row in enumerate(rows, start=1):
-        if len(row) != len(heading):
-            raise ValueError(f"row {number} has {len(row)} values for {len(heading)} columns")
-    written = {name.lower(): name for name in meta["column_dtypes"]}
-    names = [label if label in meta["column_dtypes"] else written.get(label.strip().lower()) for label in heading]
-    if sorted(map(str, names)) != sorted(meta["column_dtypes"]):
-        raise ValueError("its headings are not the columns that its comments list")
+    types = {name: np.dtype(code).name for name, code in meta["column_dtypes"].items()}
+    types |= dict.fromkeys(meta.get("column_serialization", ()), "json")
+    written = {name.lower(): name for name in types}
     columns = {}
-    for i, name in enumerate(map(str, names)):
-        dtype = "json" if name in meta.get("column_serialization", ()) else np.dtype(meta["column_dtypes"][name]).name
-        columns[name] = _column(name, [row[i] for row in rows], dtype)
+    for label, words in spreadsheet.split(text, comments[0].count("\n"))[0].items():
+        name = label if label in types else written.get(label.lower(), label)
+        columns[name] = _column(name, words, types.get(name) or guess_type(name, words, foreign=True))
+    if lacking := types.keys() - columns.keys():
+        raise ValueError(f"its heading lacks {listing(sorted(lacking))}, which its comments list")
+    if not text.endswith("\n") and columns[name].dtype.kind not in "bc":  # a flag or a bracket shows that it is whole
+        raise ValueError("it may be cut off in its last value, as no line break follows that")
     return columns, xt.json.load(string=notes.get("attrs", "{}"))
 
 
@@ -84,6 +81,8 @@ def _from_tfs(text: str) -> Fields | None:
     header = {label.lower(): (code, _unquoted(word)) for label, (code, word) in sheet.header.items()}
     if "xcoupling_format" in header:
         return None
+    if not tfs.ends_whole(text):
+        raise ValueError("cut off in its last row")
     # What is no plain number or text is stored as JSON, and these two notes keep the case of its name.
     in_columns, in_header = (
         {name.lower(): name for name in json.loads(header.get(f"{part}_serialization", ("", "{}"))[1])}

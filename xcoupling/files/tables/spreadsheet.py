@@ -43,17 +43,29 @@ def dumps(table: FlatTable) -> str:
 
 
 def loads(text: str) -> FlatTable:
-    """Also reads the file as a spreadsheet saves it again: with semicolons, decimal commas, a title or empty rows."""
-    lines = [line for line in text.split("\n") if not re.fullmatch(r'"?sep=."?\s*', line)]
+    lines = text.split("\n")
     start = next((i for i, line in enumerate(lines) if re.search(r'\{\s*"+xcoupling"', line, re.IGNORECASE)), 0)
-    unquoted = re.sub(r'"[^"]*"|\{.*\}', "", lines[start])
-    delimiter = max(",;\t|", key=unquoted.count)
-    reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
-    heading, *rows = ([cell.strip() for cell in row] for row in reader)
-    layout, recased = next((parsed_note(cell) for cell in heading if _NOTE.match(cell)), ({}, False))
+    words, note = split(text, start)
+    layout, recased = parsed_note(note) if note else ({}, False)
     if layout:
         check_version(layout, VERSION)
-    kept = {i: _cell(cell) or "" for i, cell in enumerate(heading) if cell and not _NOTE.match(cell)}
+    columns = {_cell(label) or "": list(map(_cell, cells)) for label, cells in words.items()}
+    if len(columns) != len(words):
+        raise ValueError("the column names are missing or repeated")
+    return FlatTable(columns, layout.pop("scalars", {}), layout, recased)
+
+
+def split(text: str, start: int) -> tuple[dict[str, list[str]], str]:
+    """The words of each column under the heading in line `start`, and the note in that heading, if it has one.
+
+    Also reads a file as a spreadsheet saves it again: with semicolons, decimal commas or empty rows.
+    """
+    lines = [f"{line}\n" for line in text.split("\n")[start:] if not re.fullmatch(r'"?sep=."?\s*', line)]
+    unquoted = re.sub(r'"[^"]*"|\{.*\}', "", lines[0])
+    delimiter = max(",;\t|", key=unquoted.count)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    heading, *rows = ([cell.strip() for cell in row] for row in reader)
+    kept = {i: cell for i, cell in enumerate(heading) if cell and not _NOTE.match(cell)}
     if not kept or len(set(kept.values())) != len(kept):
         raise ValueError("the column names are missing or repeated")
     if text[-1] != "\n" and rows and len(rows[-1]) < len(heading):
@@ -64,8 +76,7 @@ def loads(text: str) -> FlatTable:
     rows = [row for row in rows if any(row) and row != heading]
     if delimiter != ",":
         rows = _with_decimal_points(rows)
-    columns = {label: [_cell(row[i]) for row in rows] for i, label in kept.items()}
-    return FlatTable(columns, layout.pop("scalars", {}), layout, recased)
+    return {label: [row[i] for row in rows] for i, label in kept.items()}, next(filter(_NOTE.match, heading), "")
 
 
 def _with_decimal_points(rows: list[list[str]]) -> list[list[str]]:

@@ -90,14 +90,14 @@ def loads(text: str) -> FlatTable:
             raise ValueError(f"its header has lost the line {_LAYOUT}")
         note, recased = parsed_note(upper.pop(_LAYOUT).strip('"').replace("'", '"'))
         layout |= note
-        if len(next(iter(columns.values()))) != layout["rows"] or not _ends_whole(text):
+        if len(next(iter(columns.values()))) != layout["rows"] or not ends_whole(text):
             raise ValueError(f"cut off or edited: it should have {layout['rows']} complete rows")
         added, nil = ({label.upper() for label in layout.get(key, ())} for key in ("added", "nil"))
         header = {label: "nil" if label in nil else word for label, word in upper.items() if label not in added}
     return FlatTable(columns, {label: _cell(word) for label, word in header.items()}, layout, recased)
 
 
-def _ends_whole(text: str) -> bool:
+def ends_whole(text: str) -> bool:
     """Without a final line break, only the alignment shows that the last number has all its digits."""
     *_, before, last = text.rsplit("\n", 2)
     return not last.strip() or last.endswith('"') or len(last) == len(before)
