@@ -33,7 +33,7 @@ def fodo(kf=0.43, cells=8, kick=1e-4, roll=2e-3):
 def from_madx(text, closed):
     with madx_session() as madx:
         madx.input(text)
-        start = {name: madx.twiss()[name][0] for name in COORDINATES} if closed else {}
+        start = madx.twiss().row(0, COORDINATES) if closed else {}
         table = madx.twiss(rmatrix=True, betx=1, bety=1, **start)
         matrices = np.moveaxis([[table[f"re{i}{j}"][:-1] for j in range(1, 7)] for i in range(1, 7)], -1, 0)
         orbit = np.column_stack([table[name][:-1] for name in COORDINATES])

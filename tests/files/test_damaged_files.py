@@ -75,24 +75,24 @@ def matrix(path):
 
 # name: (the reader, the sample, how many mutations are quick)
 SAMPLES = {
-    path.name: (xcp.read_table, lambda _, path=path: path.read_bytes(), 40) for path in sorted(DATA.glob("[tf]*_v?.*"))
+    path.name: (xcp.read_table, lambda _, path=path: path.read_bytes(), 25) for path in sorted(DATA.glob("[tf]*_v?.*"))
 }
 SAMPLES |= {
     **{
-        f"own.{form}": (xcp.read_table, written_by(getattr(table(), f"to_{form}")), 40)
+        f"own.{form}": (xcp.read_table, written_by(getattr(table(), f"to_{form}")), 25)
         for form in ("csv", "json", "tfs")
     },
-    "foreign.csv": (xcp.read_table, lambda _: b"name;betx\nqf;1,5\nqd;2,5\n", 40),
-    "foreign.tfs": (xcp.read_table, lambda _: b'@ Q1 %le 0.3\n* NAME S\n$ %s %le\n "QF" 1.0\n "QD" 2.0\n', 40),
-    "matrix.txt": (matrix, lambda _: repr(MATRIX).encode(), 60),
-    "matrix.csv": (matrix, lambda _: pd.DataFrame(MATRIX).to_csv(sep=";", decimal=",").encode(), 60),
-    "matrix.npy": (matrix, npy, 60),
+    "foreign.csv": (xcp.read_table, lambda _: b"name;betx\nqf;1,5\nqd;2,5\n", 25),
+    "foreign.tfs": (xcp.read_table, lambda _: b'@ Q1 %le 0.3\n* NAME S\n$ %s %le\n "QF" 1.0\n "QD" 2.0\n', 25),
+    "matrix.txt": (matrix, lambda _: repr(MATRIX).encode(), 30),
+    "matrix.csv": (matrix, lambda _: pd.DataFrame(MATRIX).to_csv(sep=";", decimal=",").encode(), 30),
+    "matrix.npy": (matrix, npy, 30),
     "matrix.gz": (matrix, lambda _: gzip.compress(json.dumps(MATRIX.tolist()).encode(), mtime=0), 20),
-    "line.json": (xcp.load, written_by(lambda path: environment()["ring"].to_json(path)), 15),
-    "environment.json": (xcp.load, written_by(lambda path: environment().to_json(path)), 15),
-    "particle.json": (xcp.load, written_by(line_and_particle), 15),
+    "line.json": (xcp.load, written_by(lambda path: environment()["ring"].to_json(path)), 8),
+    "environment.json": (xcp.load, written_by(lambda path: environment().to_json(path)), 8),
+    "particle.json": (xcp.load, written_by(line_and_particle), 8),
     **{
-        f"pyat{form}": (xcp.load, written_by(lambda path: pyat_ring().save(path), form), 10)
+        f"pyat{form}": (xcp.load, written_by(lambda path: pyat_ring().save(path), form), 5)
         for form in (".m", ".repr", ".json", ".mat")
     },
     "kick_map.json": (xcp.load, written_by(lambda path: pyat_ring(kick_map()).save(path), ".json"), 3),

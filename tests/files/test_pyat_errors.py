@@ -90,6 +90,23 @@ def test_a_map_gives_slow_protons_the_chromaticity_and_the_slip_of_xtracks_own_m
     assert (mapped.dqx, mapped.dqy, mapped.slip_factor) == pytest.approx((native.dqx, native.dqy, native.slip_factor))
 
 
+def test_pyats_simple_ring_keeps_its_tunes_and_chromaticities():
+    ring = at.simple_ring(6e9, 844, 992, 0.2, 0.3, 6e6, 8e-5, betax=5, betay=3, Qpx=5, Qpy=3, taux=1e3, U0=2e6)
+    line, said = converted(ring)
+    table = line.twiss4d()
+    assert len(said) == 1 and (table.qx, table.qy, table.dqx, table.dqy) == pytest.approx((0.2, 0.3, 5, 3), rel=1e-4)
+
+
+def test_a_kick_map_is_made_symplectic_only_if_it_nearly_is():
+    element = MAPPED["kick map"]()
+    element.xkick += 1e-4 * element.ytable[:, None]
+    line, said = converted(with_orbit(element))
+    assert len(said) == 1 and xcp.stability(xcp.one_turn_matrix(line)).stable
+    element.xkick += element.ytable[:, None]
+    with pytest.raises(ValueError, match="kicks of X are not those of a magnetic field"):
+        converted(with_orbit(element))
+
+
 def test_misalignments_of_a_straight_magnet_are_its_own_attributes():
     line, _ = converted(with_orbit(quadrupole(**SHIFTED)))
     assert isinstance(line.get("X"), xt.Quadrupole) and line.element_names[-1] == "X"

@@ -20,7 +20,7 @@ from ..text import blamed_on, listing, notify
 from .frames import is_aligned, placed
 from .magnets import Parts, native, unread
 from .maps import taylor_map
-from .passes import Pass, optics_of, passes_of
+from .passes import KICK_MAP, Pass, optics_of, passes_of
 
 STRICTNESS = 3.0  # the magnets have pyAT's own models, so the tunes are held to 1e-4
 ORBIT_ROUNDING = 1e-12  # m and rad
@@ -74,7 +74,8 @@ def _parts(one: Pass, orbit: Array, beta0: float, path: Path) -> Parts:
     length = one.number("Length")
     with blamed_on(path, f"the element {one.element.FamName} cannot be converted to xtrack"):
         if (parts := native(one, is_aligned(one) and not np.any(np.abs(orbit[:4]) > ORBIT_ROUNDING))) is None:
-            return [("", taylor_map(one.track, orbit, length, beta0, mend=one.method == "IdTablePass"))]
+            kick_map = one.element.FamName if one.method == KICK_MAP else None
+            return [("", taylor_map(one.track, orbit, length, beta0, kick_map))]
         parts, body = placed(one, parts, beta0), dict(parts)[""]
     if length and not (body.get("length") or body.get("length_straight")):  # pyAT counts it in s, but tracks no drift
         parts.append(("_length", {"__class__": "SecondOrderTaylorMap", "length": length}))

@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ...linear.symplectic import Array, relative_defect, symplectify
-from .passes import linearised
+from ...linear.symplectic import Array
+from .passes import linearised, mended
 
 WIDE_STEP = 5e-4  # for second derivatives: about the mesh of a kick map, and well inside its aperture
-MENDABLE = 0.01  # how far from symplectic interpolation can take a table of kicks
 ROUNDING = 1e-8  # second derivatives below this are the rounding of a linear map
 
 
 def taylor_map(
-    track: Callable[[Array], Array], orbit: Array, length: float, beta0: float, mend: bool = False
+    track: Callable[[Array], Array], orbit: Array, length: float, beta0: float, kick_map: str | None = None
 ) -> dict[str, Any]:
     """The description of a `SecondOrderTaylorMap` that does what `track` does near `orbit`.
 
@@ -29,8 +28,8 @@ def taylor_map(
         next to it.
     length, beta0
         The element's length in m, and the reference particle's speed.
-    mend
-        Whether to make the transverse matrix symplectic, which an interpolated table of kicks is only roughly.
+    kick_map
+        The element's name, if it is a kick map, whose matrix is then made symplectic.
     """
 
     def mapped(z: Array) -> Array:
@@ -42,10 +41,8 @@ def taylor_map(
             break
     else:
         raise ValueError(f"pyAT loses particles within {2e3 * WIDE_STEP:g} mm of the axis")
-    if mend:
-        if (defect := relative_defect(matrix[:4, :4])) > MENDABLE:
-            raise ValueError(f"its kicks are not those of a magnetic field: they are {defect:.1e} from symplectic")
-        matrix[:4, :4] = symplectify(matrix[:4, :4])
+    if kick_map is not None:
+        matrix = mended(matrix, kick_map)
     second[np.abs(second) < ROUNDING] = 0.0
     slope = second @ centre  # xtrack expands about the axis
     constant = end - (matrix - slope) @ centre

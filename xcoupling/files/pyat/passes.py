@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from ...linear.symplectic import Array
+from ...linear.symplectic import Array, relative_defect, symplectify
 
 STEP = 1e-6  # of the finite differences: above the rounding of an orbit of centimetres, and far below any nonlinearity
 MAX_STEPS = 100_000  # integration steps in one element; real lattices take under a thousand
+MENDABLE = 0.01  # how far from symplectic interpolation can take a table of kicks
 MAX_HARMONICS = 200  # of a wiggler: the size of pyAT's arrays
 
 DRIFTS = ("DriftPass", "ExactDriftPass")
 CHANGE_OF_REFERENCE = "ChangePRefPass"
+KICK_MAP = "IdTablePass"
 
 _ALIASES = {"pyDriftPass": "DriftPass", "pyIdentityPass": "IdentityPass", "pyChangeRefPass": CHANGE_OF_REFERENCE}
 _RADIATING = re.compile(r"(Bnd.*4(?:E2)?|Str.*4|Exact.*|GWig.*|Matrix66|DeltaQ)(?:Rad|Quant)Pass")
@@ -27,10 +29,12 @@ _WITHOUT_OPTICS = re.compile(
     r"|VariableThinMPole|TestRandom)Pass"
 )
 _SIZES = {"R1": 36, "R2": 36, "M66": 36, "Tijk": 216, "T1": 6, "T2": 6, "KickAngle": 2}
-_SIZES |= {"fringeIntM0": 5, "fringeIntP0": 5, "Alpha": 2, "Beta": 2, "Detuning": 3}
+_SIZES |= {"fringeIntM0": 5, "fringeIntP0": 5, "Alpha": 2, "Beta": 2, "Detuning": 3, "Dispersion": 4}
 _FINITE = ("Length", "BendingAngle", "EntranceAngle", "ExitAngle", "PolynomA", "PolynomB", "FieldScaling", *_SIZES)
 _ARRAYS = (*_SIZES, "xtable", "ytable", "xkick", "ykick", "xkick1", "ykick1", "Bx", "By")
-_COUNTS = ("MaxOrder", "NumIntSteps", "Nslice", "Nstep")
+_ORDERS = {"PolynomA": "MaxOrder", "PolynomB": "MaxOrder", "Alphac": "Alphac_MaxOrder"}
+_ORDERS |= {"ChromX": "Chrom_MaxOrder", "ChromY": "Chrom_MaxOrder"}
+_COUNTS = ("NumIntSteps", "Nslice", "Nstep", *dict.fromkeys(_ORDERS.values()))
 _SCALED = re.compile(r"(Bnd.*|Str.*|Exact(?!Drift).*|ThinMPole|Corrector)Pass")
 
 
@@ -91,6 +95,17 @@ def linearised(track: Callable[[Array], Array], z: Array) -> tuple[Array, Array]
     return out[:, 0], (out[:, 1:7] - out[:, 7:]) / (2 * STEP)
 
 
+def mended(matrix: Array, name: str) -> Array:
+    """A kick map's matrix (6, 6) with a symplectic transverse part, which interpolation gives only roughly."""
+    if (defect := relative_defect(matrix[:4, :4])) > MENDABLE:
+        raise ValueError(
+            f"the kicks of {name} are not those of a magnetic field: they are {defect:.1e} from symplectic"
+        )
+    matrix = matrix.copy()
+    matrix[:4, :4] = symplectify(matrix[:4, :4])
+    return matrix
+
+
 def passes_of(ring: Any) -> list[Pass]:
     """The elements of one period. Raises ValueError for one that pyAT's compiled code would misread."""
     passes, reference = [], 1.0
@@ -98,9 +113,9 @@ def passes_of(ring: Any) -> list[Pass]:
         element, entry = _in_four_dimensions(original), reference
         for fault in _faults(element):
             raise ValueError(f"the element {element.FamName} {fault}")
-        for name in vars(element).keys() & {"PolynomA", "PolynomB"}:  # real files give fewer terms than pyAT reads
+        for name in vars(element).keys() & _ORDERS:  # real files give fewer terms than pyAT reads
             terms = vars(element)[name]
-            vars(element)[name] = padded(terms, max(np.size(terms), getattr(element, "MaxOrder", 0) + 1, 2))
+            vars(element)[name] = padded(terms, max(np.size(terms), getattr(element, _ORDERS[name], 1) + 1, 2))
         if element.PassMethod == CHANGE_OF_REFERENCE:
             reference *= float(element.FieldScaling)
         passes.append(Pass(element, (entry, reference), float(ring.energy)))
@@ -132,13 +147,11 @@ def _faults(element: Any) -> Iterator[str]:
         if not np.isfinite(np.asarray(given[name], float)).all():
             yield f"has a {name} that is not finite"
     sizes = dict(_SIZES)
-    if method == "IdTablePass":
+    if method == KICK_MAP:
         ny, nx = np.shape(element.xkick)
         sizes |= {"xtable": nx, "ytable": ny} | dict.fromkeys(("ykick", "xkick1", "ykick1"), nx * ny)
     if method == "GWigSymplecticPass":
         sizes |= {"By": 6 * element.NHharm, "Bx": 6 * element.NVharm}
-    if method == "DeltaQPass":
-        sizes |= {"Dispersion": 4} | dict.fromkeys(("ChromX", "ChromY"), element.Chrom_MaxOrder + 1)
     for name, size in sizes.items():
         if name in given and np.size(given[name]) < size:
             yield f"needs {size} numbers in {name}, but has {np.size(given[name])}"
@@ -173,4 +186,6 @@ def optics_of(passes: list[Pass], ring: Any) -> tuple[Array, Array]:
         except (AttributeError, RuntimeError, TypeError) as error:
             raise ValueError(f"pyAT cannot track the element {one.element.FamName}: {error}") from error
         orbit[i + 1, 5] = 0.0
+        if one.method == KICK_MAP and np.isfinite(matrices[i]).all():
+            matrices[i] = mended(matrices[i], one.element.FamName)
     return orbit, matrices

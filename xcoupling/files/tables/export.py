@@ -113,6 +113,8 @@ def _restored(flat: FlatTable, form: ModuleType) -> xt.Table | pd.DataFrame:
 
 
 def _as_table(coupled: bool, columns: dict[str, np.ndarray], scalars: dict[str, Any]) -> xt.Table:
+    if len(lengths := {len(values) for values in columns.values()}) > 1:
+        raise ValueError(f"its columns have from {min(lengths)} to {max(lengths)} values")
     if "name" not in columns:
         return xt.Table(scalars | columns, col_names=list(columns), index=None)
     return (TwissTable if coupled else xt.Table)(scalars | columns, col_names=list(columns))
