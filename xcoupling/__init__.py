@@ -23,7 +23,7 @@ from .studies.orthogonal import CouplingKnobs, coupling_knobs
 from .studies.scan import scan
 from .studies.sources import sources
 from .studies.validate import CrossValidation, cross_validate
-from .tracking.transfer import one_turn_matrix
+from .tracking.ring import one_turn_matrix
 
 __all__ = [
     "ClosedOrbitError",

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import inspect
+import os
+import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
@@ -47,3 +50,11 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> CouplingError
     by_lower = {candidate.lower(): candidate for candidate in known}
     near = [repr(by_lower[match]) for match in difflib.get_close_matches(str(name).lower(), by_lower, n=4)]
     return CouplingError(f"no {what} named {name!r}" + (f"; did you mean {', '.join(near)}?" if near else ""))
+
+
+def warn(message: str) -> None:
+    """Give a `CouplingWarning` at the line of the user's code that called into the package."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CouplingWarning, stacklevel=level)

@@ -1,17 +1,30 @@
-"""Progress on standard error, for long loads only."""
+"""Progress on standard error, for long work only."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
 
 DELAY_SECONDS = 1.5  # a step shorter than this shows nothing
+LONG_LINE = 200_000  # elements; a step that cannot report its progress takes seconds on so many
 
 
 def progress_bar(description: str, unit: str, **options: Any) -> tqdm:
     """A bar that appears late and wipes itself."""
     return tqdm(desc=description, unit=f" {unit}", delay=DELAY_SECONDS, mininterval=0.5, leave=False, **options)
+
+
+@contextmanager
+def long_wait(what: str, elements: int) -> Iterator[None]:
+    """Say what is going on during a step without progress of its own, if the line is long."""
+    if elements < LONG_LINE:
+        yield
+        return
+    with tqdm(desc=f"{what}: {elements:,} elements ...", bar_format="{desc}", leave=False):
+        yield
 
 
 class WatchedElements(dict):

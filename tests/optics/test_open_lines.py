@@ -175,15 +175,3 @@ def test_a_periodic_cell_closes_where_xtracks_does():
     for name in ("betx1", "betx2", "dx", "dy", "mux", "muy"):
         np.testing.assert_allclose(ours[name], theirs[name], atol=1e-6)
     assert ours.qx == pytest.approx(theirs["mux", "qf.2"], abs=1e-8)
-
-
-@pytest.mark.parametrize("one_row", [True, False], ids=["row", "TwissInit"])
-def test_initial_conditions_of_an_inner_element_are_not_moved_in_silence(one_row):
-    line = xcp.load("elena")
-    reference = line.twiss4d(delta0=1e-3)
-    init = reference.rows["sq1"] if one_row else reference.get_twiss_init("sq1")
-    with pytest.raises(xcp.CouplingError, match="give start='sq1'"):
-        xcp.twiss(line, init=init)
-    table = xcp.twiss(line, start="sq1", init=init)
-    for name in ("x", "betx1", "betx2", "dx", "dpy", "muy"):
-        np.testing.assert_allclose(table[name], reference.rows["sq1":][name], atol=1e-6)

@@ -29,7 +29,7 @@ def chained_ring():
 @pytest.mark.parametrize("count", [2, 30])
 def test_knobs_and_expressions_come_back_wherever_tracking_is_interrupted(monkeypatch, failure, count):
     line, calls = chained_ring(), []
-    before, run = strengths(line), xcp.lattice.internals.Tracker._run
+    before, run = strengths(line), xcp.tracking.tracker.Tracker.push
 
     def interrupted(*args, **kwargs):
         calls.append(None)
@@ -37,7 +37,7 @@ def test_knobs_and_expressions_come_back_wherever_tracking_is_interrupted(monkey
             raise failure
         return run(*args, **kwargs)
 
-    monkeypatch.setattr(xcp.lattice.internals.Tracker, "_run", interrupted)
+    monkeypatch.setattr(xcp.tracking.tracker.Tracker, "push", interrupted)
     for stop in range(1, 100):
         calls.clear()
         try:
@@ -157,3 +157,9 @@ def test_a_knob_that_drives_nothing_is_warned_of():
     line["idle"] = 0.0
     with pytest.warns(xcp.CouplingWarning, match="no element depends on idle"):
         assert xcp.scan(line, {"idle": [0, 1, 2]})["qx"].nunique() == 1
+
+
+def test_a_long_scan_on_the_fast_path_shows_its_progress(monkeypatch, capsys):
+    monkeypatch.setattr(scanning, "PROGRESS_DELAY", 0.0)
+    assert xcp.scan(fodo(), {"ksq": np.linspace(0, 0.01, 13_000)}).attrs["full_path"] == 0
+    assert "batch" in capsys.readouterr().err

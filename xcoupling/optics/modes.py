@@ -21,8 +21,8 @@ FLIP_SHARE = 0.1
 
 
 def vectors(w: Array) -> Complex:
-    """v (2, 4, ...) from the components (4, 4, ...) of W."""
-    v = np.empty((2, 4, *w.shape[2:]), complex)
+    """v (2, 4, ...) from the components (4, 4, ...) of W. Further coordinates carry over."""
+    v = np.empty((2, len(w), *w.shape[2:]), complex)
     v.real, v.imag = w[:, ::2].swapaxes(0, 1), w[:, 1::2].swapaxes(0, 1)
     return v
 

@@ -11,8 +11,11 @@ from ..linear.normal_form import NormalForm, normal_form_within
 from ..linear.resonant import DEFECT_TO_NOISE, Kind
 from ..linear.stability import KINDS
 from ..linear.symplectic import Array, balancing_scales, relative_defect
-from ..tracking.orbit import Stretch
-from ..tracking.transfer import Transfer, around, refined
+from ..tracking.differences import refined
+from ..tracking.orbit import Guess
+from ..tracking.ring import around
+from ..tracking.stretch import Stretch
+from ..tracking.transfer import Transfer
 from .driving_terms import contributions
 from .modes import Complex, propagate, vectors
 from .phase import phase_advances, plain_phases
@@ -46,15 +49,15 @@ def noise_of(transfer: Transfer) -> float:
     return DEFECT_TO_NOISE * float(max(defects[0], np.median(defects)))
 
 
-def periodic_optics(ring: Stretch, apertures: bool = True) -> PeriodicOptics:
+def periodic_optics(ring: Stretch, apertures: bool = True, co_guess: Guess = None) -> PeriodicOptics:
     """The modes all round `ring`. Raises `UnstableError` with the whole tunes."""
-    transfer = around(ring, apertures)
+    transfer = around(ring, apertures, co_guess)
     noise = noise_of(transfer)
     try:
         form = normal_form_within(transfer.matrix, noise)
         angles = 2 * np.pi * form.tunes
         distance = min(np.abs(np.sin(angles)).min(), np.ptp(np.cos(angles)))
-        if noise <= DEFECT_TO_NOISE * ERROR_BUDGET * distance:
+        if max(noise / DEFECT_TO_NOISE, transfer.error) <= ERROR_BUDGET * distance:
             return _with_modes(transfer, form)
     except UnstableError as error:
         if error.verdict.growth_rate > DOUBTFUL_GROWTH:

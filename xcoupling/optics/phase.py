@@ -15,8 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..linear.symplectic import Array, conjugate, without_coupling
+from ..errors import warn
+from ..linear.symplectic import Array, without_coupling
 from ..tracking.interior import interior
+from ..tracking.probes import DELTA
 from ..tracking.transfer import Transfer
 from .modes import FLIP_SHARE, Complex, area
 
@@ -120,18 +122,22 @@ def strong_steps(before: Complex, after: Complex, lengths: Array) -> NDArray[np.
 def resolved_path(transfer: Transfer, v: Complex, coupled: bool = True) -> Path:
     """The modes at the rows, and at close points inside the elements that need it."""
     stretch, lengths = transfer.stretch, np.diff(transfer.s)
-    strong = strong_steps(v[..., :-1], v[..., 1:], lengths)
+    strong = strong_steps(v[..., :-1], v[..., 1:], lengths / (1 + transfer.states[DELTA, :-1]))
     winding = (stretch.tracker.winding_rows() - stretch.first) % stretch.tracker.size
     strong[winding[winding < stretch.count]] = True
     if not strong.any():
         return Path(v, lengths, np.arange(v.shape[-1]))
     indices, inside = np.flatnonzero(strong), []
-    for index, row in zip(indices, stretch.rows[indices], strict=True):
-        matrix = transfer.matrices[..., index + 1] @ conjugate(transfer.matrices[..., index])
-        roots = np.sqrt((np.abs(v[:, ::2, index]) ** 2).sum(axis=0))
-        maps = interior(stretch, row, lengths[index], matrix, np.ravel([roots, 1 / roots], order="F"))
+    for index in indices.tolist():
+        maps, detour = interior(transfer, index)
         maps = maps if coupled else without_coupling(maps)
         inside.append((maps @ v[..., index].T).T)
+        share = area(inside[-1][0, 0], inside[-1][0, 1])
+        if detour and share.min() < FLIP_SHARE and np.ptp(share) > SHARE_STEP:
+            warn(
+                f"the planes are exchanged inside {stretch.tracker.describe(stretch.rows[index])}, which xtrack cannot "
+                "cut: the sum of the two phases holds, but whole turns may have moved from one mode to the other"
+            )
     counts = np.zeros(len(lengths), np.intp)
     counts[indices] = [points.shape[-1] for points in inside]
     rows = np.concatenate([[0], np.cumsum(counts + 1)])

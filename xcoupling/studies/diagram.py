@@ -6,7 +6,7 @@ and matched to that uncoupled ring, so each source keeps its strength. With one 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,7 +20,9 @@ from ..linear.symplectic import Array, conjugate, symplectify, without_coupling
 from ..optics.modes import components, propagate
 from ..optics.periodic import noise_of
 from ..optics.phase import phase_advances
-from ..tracking.transfer import Transfer, around, refined, whole_ring
+from ..tracking.differences import refined
+from ..tracking.ring import around, whole_ring
+from ..tracking.transfer import Transfer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,7 +100,7 @@ def _without_coupling(transfer: Transfer) -> Transfer:
     while reach < len(products):  # running products, by doubling
         products[reach:] = products[reach:] @ products[:-reach]
         reach *= 2
-    return replace(transfer, matrices=np.moveaxis(products, 0, -1))
+    return transfer.with_matrices(np.moveaxis(products, 0, -1))
 
 
 class _ShiftedRing:

@@ -24,8 +24,7 @@ from ..optics.driving_terms import detunings, overlaps, ring_fractions
 from ..optics.modes import FLIP_SHARE, Complex, area, components, propagate, vectors
 from ..optics.periodic import noise_of
 from ..optics.phase import FOCUSING_LIMIT, phase_advances, resolved_path
-from ..tracking.knobs import Driven
-from ..tracking.orbit import Stretch
+from ..tracking.expressions import Driven
 from ..tracking.response import Response, response
 from ..tracking.transfer import Transfer
 
@@ -86,9 +85,8 @@ class Reference:
         self.sections = [self._section(first, end) for first, end in zip(starts, ends, strict=True)]
 
     def _element(self, row: int, driven: Driven, index: int) -> _Element:
-        ring = self.transfer.stretch
         frames = self.w[..., row], self.w[..., row + 1]
-        change = response(Stretch(ring.tracker, row, 1, ring.delta), driven, index, self.transfer.orbit[:, row], frames)
+        change = response(self.transfer.element(row), driven, index, self.transfer.orbit[:, row], frames)
         return _Element(row, change, isinstance(driven.element, xt.LineSegmentMap | xt.Rotation))
 
     def _section(self, first: int, end: int) -> _Section:

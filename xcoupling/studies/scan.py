@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,9 +17,10 @@ from ..linear.arguments import finite
 from ..linear.stability import KINDS
 from ..linear.symplectic import Array, conjugate, size
 from ..optics.periodic import periodic_optics
-from ..tracking.knobs import Knob, driven_elements, drives_something, knobs_of, restoring, turn
+from ..tracking.expressions import driven_elements
+from ..tracking.knobs import Knob, drives_something, knobs_of, restoring, turn
 from ..tracking.orbit import ORBIT_TOLERANCE
-from ..tracking.transfer import around, whole_ring
+from ..tracking.ring import around, whole_ring
 from .reuse import Reference
 
 ROW_KINDS = (*KINDS, "no closed orbit")
@@ -41,12 +42,17 @@ class _Job:
     settings: Array  # (knobs, n)
     delta0: float
     apertures: bool
+    progress: bool
 
     def __post_init__(self) -> None:
         count = self.settings.shape[1]
         self.kinds, self.growth_rate = np.zeros(count, np.int8), np.zeros(count)
         self.tunes, self.terms = np.full((2, 2, count), np.nan)
         self.share = np.full(count, np.nan)
+
+    def watched(self, steps: Iterable[int], unit: str = "setting") -> Iterable[int]:
+        """The steps, with a bar on standard error if they take long."""
+        return tqdm(steps, desc="scan", unit=unit, delay=PROGRESS_DELAY, disable=not self.progress, leave=False)
 
 
 def scan(
@@ -67,7 +73,7 @@ def scan(
     grid
         Take every combination of the values instead, the last knob moving fastest.
     progress
-        Whether to show a bar on standard error while settings take the full path, as those that move the orbit do.
+        Whether to show a bar on standard error once the scan has taken a second.
 
     Returns
     -------
@@ -76,7 +82,7 @@ def scan(
     """
     if not isinstance(knobs, Mapping):
         raise CouplingError(f"knobs must map names to values, as in {{'ksq': values}}, not {knobs!r:.60}")
-    job = _Job(line, knobs_of(line, knobs), _settings(knobs, grid), delta0, not disable_apertures)
+    job = _Job(line, knobs_of(line, knobs), _settings(knobs, grid), delta0, not disable_apertures, progress)
     whole_ring(line, None, delta0)  # a fault of the line is an error, not a row
     if idle := [name for name in knobs if not drives_something(line, name)]:
         message = (
@@ -85,7 +91,7 @@ def scan(
         warnings.warn(message, CouplingWarning, stacklevel=2)
     with restoring(job.knobs):
         remaining = np.flatnonzero(_fast_path(job))
-        _full_path(job, remaining, progress)
+        _full_path(job, remaining)
     names = [f"knob_{name}" if name in RESULTS else name for name in knobs]
     kinds = np.array(ROW_KINDS, object)[job.kinds]
     results = (*job.tunes, job.kinds == 0, job.growth_rate, kinds, *job.terms, job.share)
@@ -112,9 +118,10 @@ def _reference(job: _Job) -> Reference | None:
     if count < 3:
         return None
     turn(job.knobs, job.settings[:, count // 2])
-    driven = driven_elements(job.line, job.knobs, job.settings)
+    driven = driven_elements(job.line, job.knobs, job.settings, job.watched)
     if driven is None:
         return None
+    turn(job.knobs, job.settings[:, count // 2])
     ring = whole_ring(job.line, None, job.delta0)
     found = ring.tracker.rows_of([element.element for element in driven])
     by_row = {int(row): element for element, rows in zip(driven, found, strict=True) for row in rows}
@@ -123,7 +130,7 @@ def _reference(job: _Job) -> Reference | None:
         return None
     try:
         return Reference(around(ring, job.apertures), sorted(by_row.items()), count // 2)
-    except (ClosedOrbitError, UnstableError):
+    except CouplingError:  # the full path says what is wrong, and at which settings
         return None
 
 
@@ -135,7 +142,7 @@ def _fast_path(job: _Job) -> NDArray[np.bool_]:
     if reference is None:
         return redo
     batch = min(BATCH, BATCH_ENTRIES // (len(reference.elements) + 1) + 1)
-    for first in range(0, count, batch):
+    for first in job.watched(range(0, count, batch), "batch"):
         part = slice(first, first + batch)
         outcome = reference.evaluate(part, min(batch, count - first))
         job.kinds[part], job.growth_rate[part], job.share[part] = outcome.modes[:3]
@@ -163,9 +170,9 @@ def _agrees(job: _Job, reference: Reference, index: int) -> bool:
     return bool(np.abs(fast - tracked).max() < SPOT_CHECK * size(tracked) ** 2)
 
 
-def _full_path(job: _Job, indices: NDArray[np.intp], progress: bool) -> None:
+def _full_path(job: _Job, indices: NDArray[np.intp]) -> None:
     lost = []
-    for index in tqdm(indices, desc="scan", unit="setting", delay=PROGRESS_DELAY, disable=not progress, leave=False):
+    for index in job.watched(indices):
         turn(job.knobs, job.settings[:, index])
         job.tunes[:, index] = job.terms[:, index] = job.share[index] = np.nan
         try:

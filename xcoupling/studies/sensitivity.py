@@ -14,8 +14,8 @@ from ..optics.driving_terms import contributions, detunings
 from ..optics.modes import Complex, lattice_functions
 from ..optics.periodic import periodic_optics
 from ..tracking.knobs import Knob, turn
+from ..tracking.ring import whole_ring
 from ..tracking.tracker import Tracker
-from ..tracking.transfer import whole_ring
 
 TERMS = ("difference", "sum")
 # What the probes can tell of a driving term.

@@ -7,17 +7,25 @@ import pandas as pd
 import xtrack as xt
 
 from ..optics.periodic import noise_of, periodic_optics
-from ..tracking.transfer import whole_ring
+from ..tracking.ring import whole_ring
+from ..tracking.slices import whole_magnets
 
 # What rounding leaves of a contribution, even if the tracking is exact.
 ROUNDING = 1e-14
 
 
-def sources(line: xt.Line, delta0: float = 0.0, *, disable_apertures: bool = False) -> pd.DataFrame:
+def sources(
+    line: xt.Line, delta0: float = 0.0, *, add_slices: bool = False, disable_apertures: bool = False
+) -> pd.DataFrame:
     """Each element's part in the ring's driving terms, the largest first.
 
     The parts are read from tracking, so they include skews, rolled magnets, solenoids, sextupoles on a vertical orbit
     and anything else that couples the planes. Elements that add nothing are left out.
+
+    Parameters
+    ----------
+    add_slices
+        Give a sliced magnet one row, under its own name, with the sum of its parts.
 
     Returns
     -------
@@ -26,19 +34,20 @@ def sources(line: xt.Line, delta0: float = 0.0, *, disable_apertures: bool = Fal
     """
     ring = whole_ring(line, None, delta0)
     optics = periodic_optics(ring, not disable_apertures)
-    terms = optics.sources
+    terms, s = optics.sources, optics.transfer.s[:-1]
+    names, types = ring.tracker.names[:-1], ring.tracker.element_types[:-1]
+    if add_slices:
+        magnets = whole_magnets(ring.tracker, s)
+        terms = np.array([pd.Series(term).groupby(magnets.of_row).sum() for term in terms])
+        names, types, s = magnets.names, magnets.types, s[magnets.first_rows]
     sizes = np.linalg.norm(terms, axis=0)
     noise = noise_of(optics.transfer) / (2 * np.pi) + ROUNDING  # the probes cannot tell less from nothing
     rows = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > noise)]
-    names = ("difference_term", "sum_term", "c_minus", "c_plus")
+    columns = ("difference_term", "sum_term", "c_minus", "c_plus")
     frame = pd.DataFrame(
-        {
-            "name": ring.tracker.names[rows],
-            "s": optics.transfer.s[rows],
-            "element_type": ring.tracker.element_types[rows],
-        }
-        | dict(zip(names, (*terms[:, rows], *np.abs(terms[:, rows])), strict=True))
+        {"name": names[rows], "s": s[rows], "element_type": types[rows]}
+        | dict(zip(columns, (*terms[:, rows], *np.abs(terms[:, rows])), strict=True))
     )
     totals = terms.sum(axis=1)
-    frame.attrs.update(zip(names, (*totals.tolist(), *np.abs(totals).tolist()), strict=True))
+    frame.attrs.update(zip(columns, (*totals.tolist(), *np.abs(totals).tolist()), strict=True))
     return frame

@@ -16,8 +16,10 @@ from ..linear.point_map import PointCouplingMap
 from ..linear.symplectic import Array, conjugate
 from ..optics.initial import uncoupled_frame
 from ..optics.periodic import noise_of, periodic_optics
-from ..tracking.orbit import Stretch
-from ..tracking.transfer import Transfer, around, refined, whole_ring
+from ..tracking.differences import refined
+from ..tracking.ring import around, whole_ring
+from ..tracking.stretch import Stretch
+from ..tracking.transfer import Transfer
 
 # The start of the paper's tracking figure, in normalised coordinates.
 START = np.array([0.3, 0.8, -0.3, 0.5])
@@ -149,10 +151,10 @@ def _from_tracking(paper: PointCouplingMap, ring: Transfer, frame: Array) -> lis
 
 def _track(ring: Transfer, frame: Array, start: Array, turns: int) -> Array:
     """Normalised coordinates (turns, 4) after each turn of xtrack's tracking."""
-    orbit = ring.orbit[:, :1]
-    z = orbit + np.outer(frame @ start, TRACKING_AMPLITUDE * _MULTIPLES)
+    orbit, amplitude = ring.orbit[:, :1], TRACKING_AMPLITUDE * min(ring.size, 1.0)
+    z = orbit + np.outer(frame @ start, amplitude * _MULTIPLES)
     history = np.empty((turns, 4))
     for turn in range(turns):
         z = ring.stretch.track(z)
-        history[turn] = conjugate(frame) @ (z - orbit) @ _WEIGHTS / TRACKING_AMPLITUDE
+        history[turn] = conjugate(frame) @ (z - orbit) @ _WEIGHTS / amplitude
     return history

@@ -1,79 +1,183 @@
 """The way through one strong element, in steps small enough to count the turns of phase inside it.
 
-Only integers are drawn from these paths, so a hard-edged linear model of the element is enough.
+Nothing is modelled from an element's strengths. There are three ways to learn its inside, tried in turn:
+
+1. A rotation and a `LineSegmentMap` are defined by their angles, and are asked for them.
+2. A magnet that xtrack can cut is: one thin slice is tracked, and repeated.
+3. Any other field is weakened, by tracking ever stiffer particles through the element as it is. That leads to the same
+   matrix by another way, with the same number of turns.
+
+Each must end at the matrix that tracking gives. If none does, the turns cannot be known, and a warning says so.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import xtrack as xt
-from scipy.linalg import expm, polar
+from numpy.polynomial import polynomial
+from scipy.linalg import polar
 
-from ..linear.symplectic import Array, J, rescaled
-from .orbit import Stretch
+from ..errors import CouplingError, warn
+from ..linear.symplectic import Array, J, conjugate, rescaled
+from .differences import AMPLITUDE
+from .probes import DELTA
+from .stretch import Stretch
+from .transfer import Transfer, to_canonical
 
 # In one step, a rotation moves the share by no more than about this much.
 STEP_ANGLE = 0.04
-# A bound for the steps' memory. It resolves some 600 turns of phase in one element.
-MAX_STEPS = 100_000
+# Bounds for the steps' memory and time: some 600 turns of phase in a magnet, and 13 in a field that is weakened.
+FEWEST_STEPS, MOST_STEPS, MOST_MOMENTA = 16, 100_000, 4096
+# A way that ends within this angle of the tracked matrix, in rad, leaves no doubt about the turns.
+ARRIVAL = 0.7
 
-_ROLL = np.kron([[0.0, 1.0], [-1.0, 0.0]], np.eye(2))  # expm(angle * _ROLL) is the solenoid rotation
+
+class Way(NamedTuple):
+    matrices: Array  # (steps, 4, 4), from the entry
+    detour: bool  # whether it only shares its ends and its number of turns with the true way
 
 
-def interior(stretch: Stretch, row: int, length: float, matrix: Array, scales: Array) -> Array:
-    """Matrices (steps, 4, 4) from the entry of the element at `row` to points along it.
+def interior(transfer: Transfer, index: int) -> Way:
+    """The way through one element of a transfer."""
+    element, z, scales = transfer.element(index), transfer.orbit[:, index], transfer.scales(index)
+    length = transfer.s[index + 1] - transfer.s[index]
+    matrix = _element_matrix(transfer, index)
+    for way, detour in _ways(element, z, scales, length):
+        if way is None or not np.isfinite(way).all():
+            continue
+        if transfer.ks is not None:
+            way = np.moveaxis(to_canonical(np.moveaxis(way, 0, -1), transfer.ks[index + 1], transfer.ks[index]), -1, 0)
+        if _angle(way[-1] @ conjugate(matrix)) < ARRIVAL:
+            return Way(way, detour)
+    if length or not _only_turns_the_frame(matrix, scales):
+        warn(
+            f"the inside of {element.tracker.describe(element.first)} is unknown, so it counts as less than one turn "
+            "of phase: the integer parts of the tunes and of later phases may be too small"
+        )
+    return Way(rescaled(_shortest(rescaled(matrix, scales), forward=length > 0), 1 / scales), False)
 
-    `length` and `matrix` are the element's as tracked, and `scales` holds the local (√β, 1/√β) of each plane.
-    """
-    magnet = stretch.tracker.magnet(row)
-    if isinstance(magnet, xt.LineSegmentMap):
-        return _segment_map(magnet)
-    if isinstance(magnet, xt.Rotation):
-        return _flow(magnet.rot_s_rad * _ROLL)
-    if isinstance(magnet, xt.SRotation):
-        return _flow(np.radians(magnet.angle) * _ROLL)
-    if length and any(hasattr(magnet, name) for name in ("knl", "ks", "ks_profile")):
-        return _flow(length * _generator(magnet, stretch.delta))
-    return rescaled(_shortest(rescaled(matrix, scales), forward=length > 0), 1 / scales)
+
+def _element_matrix(transfer: Transfer, index: int) -> Array:
+    """Without the shrinking that acceleration adds."""
+    if transfer.stretch.rf and transfer.stretch.timed():  # the transverse block is then no map of its own
+        return _unit_area(np.linalg.solve(transfer.maps[..., index].T, transfer.maps[..., index + 1].T).T[:4, :4])
+    return _unit_area(transfer.matrices[..., index + 1]) @ conjugate(_unit_area(transfer.matrices[..., index]))
+
+
+def _unit_area(matrices: Array) -> Array:
+    return matrices / (np.abs(np.linalg.det(matrices)) ** 0.25)[..., None, None]
+
+
+def _ways(element: Stretch, z: Array, scales: Array, length: float) -> Iterator[tuple[Array | None, bool]]:
+    own = element.tracker.elements[element.first]
+    if isinstance(own, xt.LineSegmentMap):
+        yield _segment_map(own, element.delta), False
+    elif isinstance(own, xt.Rotation | xt.SRotation):
+        angle = own.rot_s_rad if isinstance(own, xt.Rotation) else np.radians(own.angle)
+        yield _roll(angle * _fractions(abs(angle))), False
+    elif length:
+        for measure in (_sliced, _weakened):
+            try:
+                yield measure(element, z, scales, length), measure is _weakened
+            except (CouplingError, np.linalg.LinAlgError):
+                continue
+
+
+def _angle(matrix: Array) -> float:
+    """The largest phase, rotation or growth in a matrix, whatever the units."""
+    return float(np.abs(np.log(np.linalg.eigvals(matrix).astype(complex))).max())
+
+
+def _largest_move(way: Array) -> float:
+    """How far x or y turns or grows from one matrix to the next, in a beam as wide as the element makes it."""
+    positions = way[:, ::2].copy()
+    positions[..., 1::2] *= np.abs(positions[..., ::2]).max() / np.abs(positions[..., 1::2]).max()
+    sizes = np.maximum(np.linalg.norm(positions[1:], axis=-1), 1.0)
+    return float((np.linalg.norm(np.diff(positions, axis=0), axis=-1) / sizes).max())
+
+
+def _like_a_drift(matrix: Array, length: float) -> bool:
+    """Whether a step is short indeed. One that is a whole turn has the same eigenvalues, but no such response."""
+    return bool(np.abs(matrix[::2, 1::2] - length * np.eye(2)).max() < 0.2 * abs(length))
+
+
+def _only_turns_the_frame(matrix: Array, scales: Array) -> bool:
+    """Whether positions come from positions alone, or by a shift in s, and are not turned into their opposites."""
+    positions, response = matrix[::2, ::2], matrix[::2, 1::2]
+    shifted = response - positions * (response * positions).sum() / (positions**2).sum()
+    return bool(np.abs(shifted).max() < 1e-3 * scales[0] * scales[2] and np.trace(positions) > -1.99)
 
 
 def _fractions(angle: float) -> Array:
-    steps = int(np.clip(angle / STEP_ANGLE, 16, MAX_STEPS))
+    steps = int(np.clip(angle / STEP_ANGLE, FEWEST_STEPS, MOST_STEPS))
     return np.arange(1, steps + 1) / steps
 
 
-def _flow(generator: Array) -> Array:
-    steps = len(_fractions(np.abs(np.linalg.eigvals(generator)).max()))
-    powers: Array = expm(generator / steps)[None]
-    while len(powers) < steps:
-        powers = np.concatenate([powers, powers @ powers[-1]])
-    return powers[:steps]
+def _roll(angles: Array) -> Array:
+    """The solenoid rotation by each angle."""
+    quarter = np.kron(J[:2, :2], np.eye(2))
+    return np.multiply.outer(np.cos(angles), np.eye(4)) + np.multiply.outer(np.sin(angles), quarter)
 
 
-def _generator(magnet: Any, delta: float) -> Array:
-    """dz/ds = J ∂H/∂z in the body of a magnet, with the paper's Hamiltonian."""
-
-    def gradient(own: str, integrated: str) -> float:
-        extra: Any = getattr(magnet, integrated, ())
-        return float(getattr(magnet, own, 0.0)) + (extra[1] / magnet.length if len(extra) > 1 else 0.0)
-
-    k1, k1s = gradient("k1", "knl"), gradient("k1s", "ksl")
-    h = float(getattr(magnet, "h", getattr(magnet, "hxl", 0.0) / magnet.length))
-    ks = float(np.mean(getattr(magnet, "ks_profile", getattr(magnet, "ks", 0.0))))
-    kinetic = np.array([[0, 1, ks / 2, 0], [-ks / 2, 0, 0, 1]])
-    hessian = kinetic.T @ kinetic / (1 + delta)
-    hessian[::2, ::2] += [[k1 + h * h, -k1s], [-k1s, -k1]]
-    tilt = expm((magnet.rot_s_rad + magnet.rot_s_rad_no_frame) * _ROLL)
-    return tilt.T @ J @ hessian @ tilt
+def _rough_matrices(element: Stretch, z: Array, scales: Array, deltas: Array) -> tuple[Array, Array]:
+    """The matrices (deltas, 4, 4) by forward differences, which is enough for counting, and the first orbit's exit."""
+    steps = np.hstack([np.zeros((4, 1)), np.diag(AMPLITUDE * scales)])
+    states = element.states(np.tile(z[:, None] + steps, len(deltas)))
+    states[DELTA] = np.repeat(deltas, 5)
+    end = element.record(states).data[:, :4, -1].reshape(-1, 5, 4)
+    return _unit_area((end[:, 1:] - end[:, :1]).mT / (AMPLITUDE * scales)), end[0, 0]
 
 
-def _segment_map(element: xt.LineSegmentMap) -> Array:
+def _sliced(element: Stretch, z: Array, scales: Array, length: float) -> Array | None:
+    tracker = element.tracker.cut_open(element.first)
+    if tracker is None:
+        return None
+    entry, body, leaving = (replace(element, tracker=tracker, first=row) for row in range(3))
+    deltas, whole, steps = np.array([element.delta]), tracker.elements[1].weight, FEWEST_STEPS
+    (edge,), z = _rough_matrices(entry, z, scales, deltas)
+    while steps <= MOST_STEPS:
+        tracker.elements[1].weight = whole / steps
+        (step,), _ = _rough_matrices(body, z, scales, deltas)
+        if _like_a_drift(step, length / steps / (1 + element.delta)) and _angle(step) < 2 * STEP_ANGLE:
+            powers = step[None]
+            while len(powers) < steps:
+                powers = np.concatenate([powers, powers @ powers[-1]])
+            way = powers[:steps] @ edge
+            return np.concatenate([way, _rough_matrices(leaving, z, scales, deltas)[0] @ way[-1]])
+        steps = int(steps * max(2.0, _angle(step) / (1.8 * STEP_ANGLE)))
+    return None
+
+
+def _weakened(element: Stretch, z: Array, scales: Array, length: float) -> Array | None:
+    steps = FEWEST_STEPS
+    while steps <= MOST_MOMENTA:
+        weakness = (np.arange(1, steps + 1) / steps) ** 2  # a quadrupole's phase goes with its root
+        momenta = (1 + element.delta) / weakness
+        way, _ = _rough_matrices(element, z, scales, momenta - 1)
+        if _like_a_drift(way[0], length / momenta[0]):
+            if (angle := _largest_move(way)) < 2 * STEP_ANGLE:
+                return way
+            steps = int(steps * max(2.0, angle / (1.8 * STEP_ANGLE)))
+        elif np.allclose(way[0, ::2], way[-1, ::2], rtol=1e-2):  # a map, which takes no notice of the momentum
+            return None
+        else:
+            steps *= 4
+    return None
+
+
+def _segment_map(element: xt.LineSegmentMap, delta: float) -> Array:
     """The map's own phase advances, with β and α moving evenly from its entry to its exit."""
-    t = _fractions(2 * np.pi * max(abs(element.qx), abs(element.qy)) / 10)
+    qx, qy = (
+        tune + polynomial.polyval(delta, [0, *higher[1:]])
+        for tune, higher in ((element.qx, element.coeffs_dqx), (element.qy, element.coeffs_dqy))
+    )
+    t = _fractions(2 * np.pi * max(abs(qx), abs(qy)) / 10)
     path = np.zeros((len(t), 4, 4))
-    planes = ((element.qx, element.betx, element.alfx), (element.qy, element.bety, element.alfy))
+    planes = ((qx, element.betx, element.alfx), (qy, element.bety, element.alfy))
     for k, (tune, betas, alphas) in zip((0, 2), planes, strict=True):
         beta, alpha = np.interp(t, (0, 1), betas), np.interp(t, (0, 1), alphas)
         phase = np.exp(2j * np.pi * tune * t)
@@ -81,7 +185,8 @@ def _segment_map(element: xt.LineSegmentMap) -> Array:
         position = np.sqrt(beta)[:, None] * phase[:, None] * entry
         path[:, k, k : k + 2] = position.real
         path[:, k + 1, k : k + 2] = (position * ((1j - alpha) / beta)[:, None]).real
-    return path
+    tilt = _roll(element.rot_s_rad + element.rot_s_rad_no_frame)
+    return tilt.T @ path @ tilt
 
 
 def _shortest(matrix: Array, forward: bool) -> Array:

@@ -1,22 +1,17 @@
-"""Turning a line's knobs, putting them back, and finding what they drive, through xdeps' private names."""
+"""Turning a line's knobs and putting them back, through xdeps' private names."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xtrack as xt
-from xdeps.tasks import ExprTask
 
 from ..errors import CouplingError, unknown_name
-from ..linear.symplectic import Array
 from .probes import private_names
 from .tracker import require_line
-
-# Attributes that move every later element along s.
-GEOMETRY = {"length", "length_straight", "angle", "weight", "isthick"}
 
 
 class Knob:
@@ -117,92 +112,3 @@ def _restore(saved: list[tuple[Knob, Any, Any]]) -> None:
         knob.ref._set_value(value)
     for knob, _, definition in saved:
         knob.set(definition)
-
-
-class Driven(NamedTuple):
-    """An element, those of its attributes that the knobs change, and their values (attributes, settings)."""
-
-    element: Any
-    attributes: list[Any]
-    values: Array
-
-    @contextmanager
-    def at(self, values: Array) -> Iterator[None]:
-        """Give the attributes `values` for a moment, behind the back of their expressions."""
-        saved = [attribute._get_value() for attribute in self.attributes]
-        try:
-            for attribute, value in zip(self.attributes, values, strict=True):
-                attribute._set_value(float(value))
-            yield
-        finally:
-            for attribute, value in zip(self.attributes, saved, strict=True):
-                attribute._set_value(value)
-
-
-def driven_elements(line: xt.Line, knobs: list[Knob], settings: Array) -> list[Driven] | None:
-    """What the `settings` (knobs, n) do to the elements, or None if they do more than change strengths."""
-    attributes = _evaluate(line, knobs, settings)
-    if attributes is None:
-        return None
-    by_element: dict[str, dict[Any, Array]] = {}
-    for attribute, values in attributes.items():
-        root, name, field = _path(attribute)
-        if np.all(values == values[0]) or field == "extra":
-            continue
-        if root is not line.env._xdeps_eref or field in GEOMETRY or not np.isfinite(values).all():
-            return None
-        if not isinstance(attribute._get_value(), float):  # a switch or a count
-            return None
-        if type(line.get(name)).__name__.startswith("Limit"):  # an aperture, which may close on the orbit
-            return None
-        by_element.setdefault(name, {})[attribute] = values
-    return [Driven(line.get(name), list(found), np.array(list(found.values()))) for name, found in by_element.items()]
-
-
-def _path(ref: Any) -> tuple[Any, ...]:
-    """The container that a reference starts from, and its first two keys."""
-    keys: list[Any] = [None, None]
-    while hasattr(type(ref._owner), "_manager"):
-        keys.insert(0, ref._key)
-        ref = ref._owner
-    return ref, *keys[:2]
-
-
-def _evaluate(line: xt.Line, knobs: list[Knob], settings: Array) -> dict[Any, Array] | None:
-    """Run the expressions downstream of the knobs once, on whole arrays, while the variables hold arrays."""
-    variables = line.env._xdeps_vref
-    arrays = {knob.ref: values for knob, values in zip(knobs, settings, strict=True)}
-    tasks = [task for task in line.env.ref_manager.find_tasks(list(arrays)) if task.taskid not in arrays]
-    attributes: dict[Any, Array] = {}
-    saved = dict(variables._owner)
-    try:
-        for task in tasks:
-            if not isinstance(task, ExprTask):
-                return None
-            inputs = {ref: arrays[ref] for ref in task.dependencies if ref in arrays}
-            values = _on_arrays(task.expr, inputs, settings.shape[1])
-            (arrays if _path(task.taskid)[0] is variables else attributes)[task.taskid] = values
-    except (ArithmeticError, ValueError, TypeError):
-        return None
-    finally:
-        variables._owner.update(saved)
-    # Elements hold no arrays, so what reads a driven one has missed its change, maybe under another attribute's name.
-    driven = {_path(attribute)[1] for attribute in attributes}
-    for task in tasks:
-        for root, name, field in map(_path, task.dependencies):
-            if root is not variables and name in driven and field is not None and field not in GEOMETRY:
-                return None
-    return attributes
-
-
-def _on_arrays(expression: Any, inputs: Mapping[Any, Array], count: int) -> Array:
-    def evaluate(index: Any) -> Any:
-        for ref, values in inputs.items():
-            ref._set_value(values[index])
-        return expression._get_value()
-
-    with np.errstate(all="ignore"):
-        try:
-            return np.broadcast_to(np.asarray(evaluate(slice(None)), float), count)
-        except (TypeError, ValueError):  # a function of single numbers, such as sin
-            return np.array([evaluate(index) for index in range(count)], float)

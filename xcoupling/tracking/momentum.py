@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import math
 import re
+from typing import Any
+
+import numpy as np
 
 from ..errors import CouplingError
 
@@ -39,3 +42,14 @@ def meant_as_gev(p0c: float | str, mass: float) -> bool:
     """Whether a user's momentum has no unit, and only makes sense in GeV."""
     number, unit = _split(p0c)
     return unit is None and (number < LARGEST_IN_GEV or too_slow(number, mass))
+
+
+def velocity_ratio(delta: Any, beta0: Any) -> Any:
+    """β/β₀ at the momentum deviation `delta`, which is also d(pzeta)/dδ."""
+    return (1 + delta) / np.sqrt(1 + beta0**2 * delta * (2 + delta))
+
+
+def pzeta(delta: Any, beta0: Any) -> Any:
+    """xtrack's energy coordinate ΔE/(β₀ p₀c), in a form that keeps its digits however slow the beam."""
+    excess = delta * (2 + delta)
+    return excess / (1 + np.sqrt(1 + beta0**2 * excess))

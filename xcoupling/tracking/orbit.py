@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+import xtrack as xt
 
-from ..errors import ClosedOrbitError
+from ..errors import ClosedOrbitError, CouplingError, unknown_name
+from ..linear.arguments import finite, single
 from ..linear.symplectic import TYPICAL_BETA, Array, balancing_scales, rescaled
-from .tracker import Tracker
+from .differences import AMPLITUDE
+from .probes import COORDINATES
+from .stretch import Stretch
 
-# Amplitudes here are in √m, that is x/√β. This one balances the rounding in xtrack's exact bends against the sextupoles
-# of real machines: central differences are then good to about 1e-9.
-AMPLITUDE = 4e-7
 # An orbit error that moves the tunes of the LHC by about 1e-9, through its sextupoles.
 ORBIT_TOLERANCE = 2e-11
 # An orbit that closes this well is closed: near an integer tune, rounding alone would ask for larger corrections.
@@ -22,39 +24,27 @@ LINEAR_STEP = 1e-8
 # The next step is foreseen from the last two, to within this factor. Stopping early would cost a second full pass.
 SAFETY = 5.0
 MAX_ITERATIONS = 60
+# Where no step helps, the matrix is taken again with probes of these sizes, for the sake of narrow lenses.
+RETRY_SIZES = (1.0, 1e-2, 1e-4)
+
+Guess = Any  # a dict of coordinates, a particle, four numbers, or None
 
 TYPICAL_SCALES = np.array([TYPICAL_BETA**0.5, TYPICAL_BETA**-0.5] * 2)
 
 
-@dataclass(frozen=True)
-class Stretch:
-    """`count` elements of a line from row `first`, going round its end if need be, at the momentum offset `delta`."""
-
-    tracker: Tracker
-    first: int
-    count: int
-    delta: float
-
-    @property
-    def rows(self) -> np.ndarray:
-        """The line's row for each element of the stretch."""
-        return (self.first + np.arange(self.count)) % self.tracker.size
-
-    def track(self, z: Array) -> Array:
-        """The coordinates (4, n) at the end, ignoring apertures."""
-        return self.tracker.track(z, (self.delta,) * z.shape[1], self.first, self.count)
-
-    def record(self, z: Array, apertures: bool = False, deltas: tuple[float, ...] = ()) -> Array:
-        """As `Tracker.record`. The last probes take `deltas`. Coordinates that are not finite raise an error."""
-        deltas = (self.delta,) * (z.shape[1] - len(deltas)) + deltas
-        data = self.tracker.record(z, deltas, self.first, self.count, apertures)
-        if not np.isfinite(data[:, :4, -1]).all():
-            row = self.rows[np.isfinite(data[:, :4, 1:]).all(axis=(0, 1)).argmin()]
-            raise ClosedOrbitError(
-                f"tracking gives NaN or infinity in {self.tracker.names[row]!r} ({self.tracker.element_types[row]}): "
-                "one of its strengths is not finite, or the orbit there is too large"
-            )
-        return data
+def first_guess(co_guess: Guess) -> Array:
+    """(x, px, y, py) from a user's `co_guess`. Its zeta and δ have no say in 4D optics."""
+    if co_guess is None:
+        return np.zeros(4)
+    if isinstance(co_guess, xt.Particles):
+        co_guess = {name: getattr(co_guess, name)[0] for name in COORDINATES}
+    if isinstance(co_guess, Mapping):
+        for name in co_guess.keys() - {*COORDINATES, "zeta", "delta", "pzeta", "ptau"}:
+            raise unknown_name("coordinate of co_guess", name, COORDINATES)
+        co_guess = [single(f"co_guess[{name!r}]", co_guess.get(name, 0.0)) for name in COORDINATES]
+    if (z := finite("co_guess", co_guess)).shape != (4,):
+        raise CouplingError("co_guess must be a dict such as {'x': 0.01}, a particle, or the four numbers x, px, y, py")
+    return z
 
 
 def newton_step(matrix: Array, miss: Array, scales: Array) -> Array:
@@ -67,12 +57,11 @@ def amplitude(z: Array, scales: Array) -> float:
     return float(np.abs(z / scales).max())
 
 
-def closed_orbit(ring: Stretch) -> tuple[Array, Array]:
-    """The closed orbit (4,) at the start of `ring`, and a rough one-turn matrix about it."""
-    z = np.zeros(4)
+def closed_orbit(ring: Stretch, z: Array) -> tuple[Array, Array]:
+    """The closed orbit (4,) at the start of `ring`, searched from `z`, and a rough one-turn matrix about it."""
     miss, matrix = linearise(ring, z, TYPICAL_SCALES, central=False)
     scales = balancing_scales(matrix)
-    previous, fresh = SAFETY * LINEAR_STEP**2 / ORBIT_TOLERANCE, False
+    previous, retries = SAFETY * LINEAR_STEP**2 / ORBIT_TOLERANCE, 0
     for _ in range(MAX_ITERATIONS):
         step = newton_step(matrix, miss, scales)
         length, gap = amplitude(step, scales), amplitude(miss, scales)
@@ -80,16 +69,17 @@ def closed_orbit(ring: Stretch) -> tuple[Array, Array]:
             return z, matrix
         if gap < 1e3 * length and SAFETY * length**2 < ORBIT_TOLERANCE * previous:  # no need for another step
             return z + step, matrix
-        better = _descend(ring, z, step, gap, scales, tries=12 if fresh else 1)
+        better = _descend(ring, z, step, gap, scales, tries=12 if retries else 1)
         if better is not None:
             step, new_miss = better
             weights = step / scales**2
             matrix = matrix + np.outer(new_miss - miss + step - matrix @ step, weights / (weights @ step))  # Broyden
-            z, miss, previous, fresh = z + step, new_miss, amplitude(step, scales), False
-        elif fresh:
+            z, miss, previous, retries = z + step, new_miss, amplitude(step, scales), 0
+        elif retries == len(RETRY_SIZES):
             break
         else:
-            (miss, matrix), fresh = linearise(ring, z, scales, central=True), True
+            miss, matrix = linearise(ring, z, RETRY_SIZES[retries] * scales, central=True)
+            retries += 1
     raise no_closed_orbit(ring, miss, matrix)
 
 
@@ -100,7 +90,7 @@ def linearise(ring: Stretch, z: Array, scales: Array, central: bool) -> tuple[Ar
     try:
         end = ring.track(start)
         if not np.isfinite(end).all():
-            ring.record(start)  # raises, naming the element
+            ring.record(ring.states(start))  # raises, naming the element
     except ClosedOrbitError as error:
         raise ClosedOrbitError(f"no closed orbit found at delta0 = {ring.delta:g}: {error}") from None
     difference = 0.5 * (end[:, 1:5] - end[:, 5:]) if central else end[:, 1:] - end[:, :1]

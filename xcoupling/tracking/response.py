@@ -9,9 +9,11 @@ from functools import partial, reduce
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..linear.symplectic import Array, conjugate
-from .knobs import Driven
-from .orbit import AMPLITUDE, Stretch
+from ..errors import CouplingError
+from ..linear.symplectic import SYMPLECTIC_TOLERANCE, Array, conjugate, relative_defect
+from .convergence import along
+from .expressions import Driven
+from .stretch import Stretch
 
 # A magnet's matrix is an entire function of its strengths, so Chebyshev series converge faster than geometrically.
 DEGREES = (4, 8, 16, 32)
@@ -28,14 +30,16 @@ def response(element: Stretch, driven: Driven, reference: int, orbit: Array, fra
     """How `element` differs from its state at the setting `reference`.
 
     `orbit` is the orbit at its entry. Changes are in the normalised coordinates of `frames`, W at its entry and exit.
+    Raises `CouplingError` if at some setting the element does more than a matrix and a kick can tell.
     """
-    steps = AMPLITUDE * frames[0]
-    start, to_exit = orbit[:, None] + np.hstack([np.zeros((4, 1)), steps, -steps]), conjugate(frames[1])
+    to_exit = conjugate(frames[1])
 
     def tracked(values: Array) -> Array:
         with driven.at(values):
-            end = element.track(start)
-        return to_exit @ np.hstack([(end[:, 1:5] - end[:, 5:]) / (2 * AMPLITUDE), end[:, :1]])
+            transfer = along(element, orbit, frames[0], apertures=True)
+        if element.timed() or not relative_defect(transfer.matrix) <= SYMPLECTIC_TOLERANCE:
+            raise CouplingError("the knobs drive an element that damps, or that is timed")
+        return to_exit @ np.column_stack([transfer.matrix @ frames[0], transfer.orbit[:, -1]])
 
     base = tracked(driven.values[:, reference])
     return _approximate(lambda values: (tracked(values) - base).ravel(), driven.values)

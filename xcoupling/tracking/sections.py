@@ -6,13 +6,14 @@ so each is linearised on its own, and their ends are joined by Newton's method.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from ..errors import ClosedOrbitError
 from ..linear.symplectic import Array
-from .orbit import TYPICAL_SCALES, Stretch, amplitude, linearise
+from .orbit import TYPICAL_SCALES, amplitude, linearise
+from .stretch import Stretch
 
 # About one cell each in the largest rings, and a linear system that is solved in some tens of milliseconds.
 SECTIONS = 128
@@ -24,8 +25,7 @@ MAX_ITERATIONS = 15
 def closed_sections(ring: Stretch) -> list[tuple[Stretch, Array]] | None:
     """The ring's sections, each with the closed orbit at its entry, or None if there is no such orbit."""
     cuts = np.unique(np.linspace(0, ring.count, SECTIONS + 1).astype(int))
-    firsts, counts = (ring.first + cuts[:-1]) % ring.tracker.size, np.diff(cuts)
-    sections = [replace(ring, first=a, count=n) for a, n in zip(firsts.tolist(), counts.tolist(), strict=True)]
+    sections = [ring.part(begin, end) for begin, end in pairwise(cuts.tolist())]
     size = len(sections)
     entries, this = np.zeros((size, 4)), np.arange(size)
     for _ in range(MAX_ITERATIONS):

@@ -6,10 +6,8 @@ five times more than optics need. So the line's own kernel is called directly, w
 
 from __future__ import annotations
 
-import warnings
 import weakref
-from functools import partial
-from itertools import pairwise
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,20 +16,18 @@ import xtrack as xt
 from numpy.typing import NDArray
 from xtrack.track_flags import TrackFlags
 
-from ..errors import ClosedOrbitError, CouplingError, CouplingWarning, unknown_name
+from ..errors import CouplingError, unknown_name, warn
 from ..linear.symplectic import Array
-from .probes import PROBE_TURN, RECORDED, Probes, private_names
-from .threads import side_by_side, spare_core
+from ..progress import long_wait
+from .momentum import too_slow
+from .probes import PROBE_TURN, RECORDED, Probes, Species, private_names
 
 END = "_end_point"
-# Probes times elements from which a second thread pays: about a millisecond of tracking.
-THREADED_WORK = 5000
-
-
-# Elements whose transverse kick depends on zeta. 4D optics are those of a particle that meets them at zeta = 0.
-TIMED = ("CrabCavity", "RFMultipole")
 # Entries of `line.twiss_default` that change what xtrack's twiss describes.
-TWISS_DEFAULTS = ("delta0", "zeta0", "reverse", "particle_ref", "start", "end", "init")
+TWISS_DEFAULTS = (
+    *("delta0", "zeta0", "reverse", "start", "end", "init", "co_guess", "num_turns", "include_collective"),
+    *("particle_ref", "particle_on_co", "chi", "charge_ratio", "mass_ratio"),
+)
 
 
 class _Layout(NamedTuple):
@@ -40,18 +36,17 @@ class _Layout(NamedTuple):
     rotations: NDArray[np.intp]
     angle_offsets: NDArray[np.intp]
     segment_maps: NDArray[np.intp]
-    timed: list[int]
 
 
 _layouts: weakref.WeakKeyDictionary[Any, _Layout] = weakref.WeakKeyDictionary()
 
 
-def _layout(data: Any, element_types: NDArray[np.object_]) -> _Layout:
+def _layout(data: Any) -> _Layout:
     if data not in _layouts:
         rotations = np.flatnonzero([isinstance(element, xt.Rotation) for element in data.elements])
         offsets = np.array([data.elements[row]._xobject._get_offset("rot_s_rad") for row in rotations], np.intp)
-        timed = [row for row, name in enumerate(element_types) if name.endswith(TIMED)]  # slices too
-        _layouts[data] = _Layout(rotations, offsets, np.flatnonzero(element_types == "LineSegmentMap"), timed)
+        maps = np.flatnonzero([isinstance(element, xt.LineSegmentMap) for element in data.elements])
+        _layouts[data] = _Layout(rotations, offsets, maps)
     return _layouts[data]
 
 
@@ -78,8 +73,9 @@ def _require_trackable(line: xt.Line) -> None:
 
 def _build_tracker(line: xt.Line) -> None:
     try:
-        line.build_tracker()
-    except RuntimeError as error:  # such as an element that no prebuilt kernel knows
+        with long_wait("xtrack builds the tracker", len(line.element_names)):
+            line.build_tracker()
+    except (RuntimeError, MemoryError, ValueError) as error:  # such as an element that no prebuilt kernel knows
         raise CouplingError(f"xtrack cannot build a tracker for this line: {error}") from error
     except (AssertionError, AttributeError, KeyError) as error:
         raise CouplingError(
@@ -89,9 +85,15 @@ def _build_tracker(line: xt.Line) -> None:
 
 
 class Tracker:
-    """Sends probe particles through a line with the RF kicks off, and leaves no trace on it.
+    """Sends probe particles through a line, and leaves no trace on it. One serves a single calculation.
 
-    `names` are the rows of xtrack's twiss: each element's unique name, then the end point.
+    Attributes
+    ----------
+    names
+        The rows of xtrack's twiss: each element's unique name, then the end point.
+    timed
+        The rows that were found to depend on zeta or to change the energy, which `timing` fills in. For each, what a
+        change of δ inside the element adds to (x, px, y, py) at its exit.
     """
 
     def __init__(self, line: xt.Line) -> None:
@@ -108,27 +110,37 @@ class Tracker:
             self._table = line.tracker._tracker_data_base._line_table
             self._io_buffer = line.tracker.io_buffer.buffer
             reference = line.particle_ref._xobject
-            self._species = (
-                reference.p0c[0],
-                reference.mass0,
-                reference.q0,
-                reference.chi[0],
-                reference.charge_ratio[0],
+            self.species = Species(
+                reference.p0c[0], reference.mass0, reference.q0, reference.chi[0], reference.charge_ratio[0]
             )
-            self.beta0, self.gamma0 = float(reference.beta0[0]), float(reference.gamma0[0])
+            self.global_limit = line.config.get("XTRACK_GLOBAL_XY_LIMIT")
             self.names: NDArray[np.object_] = self._table.name
             self.element_types: NDArray[np.object_] = self._table.element_type
+            self.parent_names: NDArray[np.object_] = self._table.parent_name
             self.elements: tuple[Any, ...] = self._data.elements
-            self._layout = _layout(self._data, self.element_types)
+            self._layout = _layout(self._data)
         self.size = len(self.elements)
         if not self.size:
             raise CouplingError("the line is empty")
-        if not self._species[0] > 0:
-            raise CouplingError(f"the reference particle's momentum must be positive, not p0c = {self._species[0]}")
+        if not self.species.p0c > 0:
+            raise CouplingError(f"the reference particle's momentum must be positive, not p0c = {self.species.p0c}")
+        self.timed: dict[int, Array] = {}
+        self._warn_of_assumptions(line)
+
+    def _warn_of_assumptions(self, line: xt.Line) -> None:
+        if too_slow(p0c := self.species.p0c, self.species.mass0):
+            warn(f"the reference particle has p0c = {p0c:g} eV and all but stands still: was that meant in GeV?")
         if line.iscollective:
-            warnings.warn("collective elements count as drifts, as in xtrack's twiss", CouplingWarning, stacklevel=3)
-        if ignored := [name for name in TWISS_DEFAULTS if line.twiss_default.get(name) not in (None, False)]:
-            warnings.warn(f"line.twiss_default is not read: {', '.join(ignored)}", CouplingWarning, stacklevel=3)
+            standing_in = [type(element) is xt.Drift for element in self.elements] & (
+                self.element_types[:-1] != "Drift"
+            )
+            kinds = ", ".join(
+                f"{count} {kind}" for kind, count in Counter(self.element_types[:-1][standing_in]).items()
+            )
+            warn(f"collective elements count as drifts, as in xtrack's twiss: {kinds}")
+        given = {name for name, value in line.twiss_default.items() if not np.isscalar(value) or value}
+        if ignored := [name for name in TWISS_DEFAULTS if name in given and line.twiss_default[name] is not None]:
+            warn(f"line.twiss_default is not read: {', '.join(ignored)}")
 
     def index(self, name: str) -> int:
         """The row of an element. A name that the line repeats must carry its count, as in 'qf::2'."""
@@ -148,55 +160,38 @@ class Tracker:
         """s at the entry of a row, as xtrack last computed it."""
         return float(self._table.s[row])
 
-    def pzeta(self, deltas: tuple[float, ...]) -> Array:
-        """xtrack's energy coordinate for these momentum deviations."""
-        with private_names():
-            return Probes(self._species, deltas, 0).ptau / self.beta0
+    def describe(self, row: int) -> str:
+        """An element, for a message."""
+        return f"{self.names[row]!r} ({self.element_types[row]}, s = {self.position(row):.6g} m)"
 
-    def track(self, z: Array, deltas: tuple[float, ...], first: int, count: int) -> Array:
-        """Coordinates (4, n) after `count` elements from row `first`, going round the ring if need be."""
-        return self._run(z, deltas, first, count, None, apertures=False)[:4]
-
-    def record(self, z: Array, deltas: tuple[float, ...], first: int, count: int, apertures: bool) -> Array:
-        """RECORDED as (n, 7, count + 1), at the entry of each element and after the last. s counts from 0."""
+    def monitor(self, first: int, count: int, probes: int) -> tuple[Any, Array]:
+        """A monitor for the entries of `count` elements from row `first`, and its data (probes, 7, count + 1)."""
         with private_names():
             monitor = xt.MultiElementMonitor(
                 start_at_turn=PROBE_TURN,
                 stop_at_turn=PROBE_TURN + 1,
                 part_id_start=0,
-                part_id_end=len(deltas),
-                at_element_mapping=self.size,
-                data=(1, len(deltas), len(RECORDED), count + 1),
+                part_id_end=probes,
+                at_element_mapping=min(first + count, self.size),  # the kernel records no row beyond these
+                data=(1, probes, len(RECORDED), count + 1),
                 obs_names=[],
             )
-            slots = (np.arange(self.size) - first) % self.size
-            monitor.at_element_mapping[:] = np.where(slots < count, slots, -1)
-        data: Array = monitor.data[0]
-        data[..., -1] = self._run(z, deltas, first, count, monitor, apertures).T
-        return data
+            slots = monitor.at_element_mapping
+            slots[:first] = -1
+            slots[first:] = np.arange(len(slots) - first)
+            slots[: count - (len(slots) - first)] = np.arange(len(slots) - first, count)
+            return monitor, monitor.data[0]
 
-    def _run(self, z: Array, deltas: tuple[float, ...], first: int, count: int, monitor: Any, apertures: bool) -> Array:
-        """The coordinates (7, n) at the end. Long work is shared between two threads."""
-        size = len(deltas)
-        half = size // 2 if size * count >= THREADED_WORK and spare_core() else 0
-        with private_names():
-            groups = [Probes(self._species, deltas[a:b], a, z[:, a:b]) for a, b in ((0, half), (half, size)) if a < b]
-        cuts = sorted({0, count} | {(row - first) % self.size for row in (0, *self._layout.timed)})
-        for begin, end in pairwise(cuts[: cuts.index(count) + 1]):
-            run = partial(self._call_kernel, (first + begin) % self.size, end - begin, monitor, apertures)
-            side_by_side(run, groups)
-            if lost := [loss for probes in groups if (loss := probes.first_loss())]:
-                raise self._loss(*min(lost), apertures)
-        return np.hstack([probes.coordinates() for probes in groups])
-
-    def _call_kernel(self, start: int, length: int, monitor: Any, apertures: bool, probes: Probes) -> None:
+    def push(self, probes: Probes, start: int, length: int, monitor: Any, apertures: bool, rf: bool) -> None:
+        """Track through `length` elements from row `start`, which must not pass the end of the line."""
         with private_names():
             flags = TrackFlags(
-                XS_FLAG_KILL_CAVITY_KICK=True,
+                XS_FLAG_KILL_CAVITY_KICK=not rf,
                 XS_FLAG_IGNORE_LOCAL_APERTURE=not apertures,
                 XS_FLAG_IGNORE_GLOBAL_APERTURE=not apertures,
             )
-            particles = probes.at(start)
+            probes.enter(start)
+            particles = probes.particles
             unused = particles._buffer.buffer
             arguments = {
                 "buffer": self._data._buffer.buffer,
@@ -219,16 +214,6 @@ class Tracker:
             }
             self._kernel(**{argument.name: arguments[argument.name] for argument in self._kernel.description.args})
 
-    def _loss(self, row: int, x: float, y: float, apertures: bool) -> ClosedOrbitError:
-        place = f"{self.names[row]!r} ({self.element_types[row]}, s = {self.position(row):.6g} m)"
-        position = f"x = {x:.3g} m, y = {y:.3g} m"
-        if apertures:
-            return ClosedOrbitError(
-                f"a probe particle next to the orbit is lost at the aperture of {place}, with {position}; "
-                "disable_apertures=True ignores apertures"
-            )
-        return ClosedOrbitError(f"a probe particle is lost in {place}, with {position}")
-
     def winding_rows(self) -> NDArray[np.intp]:
         """The rotations by more than a half turn and the LineSegmentMaps, whose matrices do not show their angles."""
         layout = self._layout
@@ -242,7 +227,7 @@ class Tracker:
         with private_names():
             own = np.array([element._offset for element in self.elements])
             parents = np.full(self.size, -1)
-            for row in np.flatnonzero(self._table.parent_name[:-1].astype(bool)).tolist():
+            for row in np.flatnonzero(self.parent_names[:-1].astype(bool)).tolist():
                 parents[row] = self.magnet(row)._offset
             here = [getattr(element, "_buffer", None) is self._data._buffer for element in elements]
             places = [element._offset if found else -2 for element, found in zip(elements, here, strict=True)]
@@ -255,3 +240,28 @@ class Tracker:
         if parent is None:
             return element
         return parent._DressingClass(_xobject=parent) if isinstance(parent, xo.Struct) else parent  # bare if unpickled
+
+    def cut_open(self, row: int) -> Tracker | None:
+        """A line of xtrack's slices of a copy of one thick element: entry edge or marker, body, exit edge or marker.
+
+        The body's `weight` is free to be changed. None if xtrack cannot cut the element without a compiler.
+        """
+        element, magnet = self.elements[row], self.magnet(row)
+        body, whole = getattr(magnet, "_thick_slice_class", None), element is magnet
+        if body is None or not (whole or isinstance(element, body)):
+            return None
+        with private_names():
+            parts = {"parent": (parent := magnet.copy(_context=xo.context_default))}
+            for name in ("entry", "thick", "exit"):
+                kind = getattr(magnet, f"_{name}_slice_class", None) if whole or name == "thick" else None
+                parts[name] = (
+                    kind(_parent=parent, _buffer=parent._buffer) if kind else xt.Marker(_buffer=parent._buffer)
+                )
+                parts[name].parent_name = "parent"
+        parts["thick"].weight = 1.0 if whole else element.weight
+        line = xt.Line(elements=parts, element_names=["entry", "thick", "exit"])
+        line.particle_ref = xt.Particles(p0c=1e9)
+        with xt.settings.override(allow_kernel_compilation=False, force_kernel_compilation=False):
+            tracker = Tracker(line)
+        tracker.species = self.species
+        return tracker
