@@ -6,6 +6,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+import xtrack as xt
 
 import xcoupling as xcp
 from xcoupling import cli
@@ -51,6 +52,9 @@ def test_links_lead_somewhere(page):
 def test_every_column_and_scalar_is_in_the_manual():
     listed = " ".join(re.findall(r"`([^`\n]+)`", text("table.md"))).split()
     assert not {name for name in xcp.twiss(xcp.load("fodo")).keys() - listed if not name.startswith("_")}
+    listed += " ".join(re.findall(r"`([^`\n]+)`", text("lines.md"))).split()
+    linac = xt.Line([xt.Cavity(voltage=1e6, phase=1.0)], particle_ref=xt.Particles(p0c=1e9))
+    assert not {name for name in xcp.twiss(linac, betx=1, bety=1).keys() - listed if not name.startswith("_")}
 
 
 def test_every_public_function_is_in_the_manual():

@@ -21,7 +21,7 @@ from support.peers import (
     use_parts,
     xtrack_optics,
 )
-from support.ring_parts import as_line, cells, exact_optics, rotation, solenoid, thin
+from support.ring_parts import as_line, cells, drift, exact_optics, quad, rotation, solenoid, thin
 
 CELLS = cells(0.66, -0.645, count=4)
 
@@ -110,3 +110,19 @@ def test_alpha_refers_to_canonical_momenta_inside_a_solenoid_and_does_not_jump_a
     alpha = np.interp(np.linspace(0, 1, slices + 1), tw.s[inside], tw.alfx1[inside])
     assert_allclose(alpha, vector_potential - slope / 2, atol=1e-4)
     assert abs(vector_potential).max() > 0.01
+
+
+def test_pyats_coupling_matrix_is_ours_at_the_start_of_the_ring_rotated_to_any_row():
+    parts = [quad(0.4, 1.1, 0.02), drift(1.5), quad(0.4, -1.0), drift(1.5), *cells(1.1, -1.0, 5)]
+    ring = at.Lattice(
+        [at.Quadrupole("q", p.length, p.strength, NumIntSteps=100) for p in parts], energy=1e9, periodicity=1
+    )
+    at.tilt_elem(ring[0], 0.02)
+    table = xcp.twiss(as_line(parts))
+    for row in (0, 2, 9):
+        theirs = at.linopt4(ring.rotate(row), refpts=0)[2][0]
+        ours = [
+            [table.r22_edw_teng[row], -table.r12_edw_teng[row]],
+            [-table.r21_edw_teng[row], table.r11_edw_teng[row]],
+        ]
+        np.testing.assert_allclose(ours, theirs.C / theirs.gamma, atol=1e-6)

@@ -128,3 +128,13 @@ def test_beam_sizes_say_which_table_they_need():
     for table in (line.twiss4d(), xcp.twiss(line).to_pandas(), xcp.twiss(line).cols["betx"]):
         with pytest.raises(xcp.CouplingError, match=r"xcoupling\.twiss"):
             xcp.beam_sizes(table, **EMITTANCES)
+
+
+def test_the_advice_to_ignore_an_aperture_can_be_followed():
+    line, beam = coupled_fodo(), {"gemitt_1": 1e-9, "gemitt_2": 1e-10}
+    expected = xcp.beam_sizes(line, **beam).sigma_x[0]
+    line.insert("jaw", xt.LimitRect(min_x=1e-3), at=13.2)
+    with pytest.raises(xcp.ClosedOrbitError, match="disable_apertures=True"):
+        xcp.matched_beam(line, 50, **beam)
+    assert xcp.matched_beam(line, 50, disable_apertures=True, **beam).x.std() == pytest.approx(expected)
+    assert xcp.beam_sizes(line, disable_apertures=True, **beam).sigma_x[0] == pytest.approx(expected)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xtrack as xt
+from xdeps import FunctionPieceWiseLinear
 
 import xcoupling as xcp
 from support.machines import machine, needs_shared
@@ -218,3 +219,44 @@ def test_the_integers_hold_when_the_planes_are_exchanged_inside_an_undriven_sole
     line["a"] = 0.0
     line["quad6"].k1s = "a"
     checked_scan(line, {"a": np.linspace(-0.3, 0.3, 41)}, tolerance=2e-7)
+
+
+EXPRESSIONS = {
+    "comparisons": lambda k, f, v: (k > 1) + (k > 2),
+    "a comparison kept in a variable": lambda k, f, v: v["above"] + v["above"],
+    "a function that reduces arrays": lambda k, f, v: f["larger"](k, 0 * k),
+    "a function that looks a variable up": lambda k, f, v: f["doubled"](k),
+    "a function of time": lambda k, f, v: f["ramp"](k),
+    "rounding": lambda k, f, v: round(k) + k // 2 + k % 2 + abs(k),
+    "a power of whole numbers": lambda k, f, v: f.floor(k) ** 2 + 2 ** -f.ceil(k) / 4,
+}
+
+
+@pytest.mark.parametrize("name", EXPRESSIONS)
+def test_any_expression_gives_what_it_gives_when_the_knob_is_turned(name):
+    line = fodo(ksq2=0.003)
+    line["k"] = 0.0
+    line["above"] = line.vars["k"] > 1
+    line.functions["larger"] = lambda a, b: np.max([a, b])
+    line.functions["doubled"] = lambda k: k + line["k"]
+    line.functions["ramp"] = FunctionPieceWiseLinear(x=[-1, 2], y=[0, 3])
+    line["ksq1"] = 0.002 * EXPRESSIONS[name](line.vars["k"], line.functions, line.vars)
+    checked_scan(line, {"k": np.linspace(-3, 3, 13)}, full_path=False)
+
+
+def test_the_clock_of_an_energy_program_changes_what_a_field_does():
+    line = fodo(ksq2=0.003)
+    field = xt.Spline4(0.1, 0, 0.1, 0, 0.1)
+    line.insert("skew_map", xt.SplineBoris(bx=(None, field), length=0.2, n_steps=50), at=13.2)
+    line.energy_program = xt.EnergyProgram(t_s=np.array([0.0, 1.0]), p0c=np.array([1e9, 3e9]))
+    line["t_turn_s"] = 0.25
+    table = checked_scan(line, {"t_turn_s": np.linspace(0, 1, 5)}, full_path=True)
+    assert np.ptp(table["c_minus"]) > 1e-3 and line.particle_ref.p0c[0] == pytest.approx(1.5e9)
+
+
+def test_a_knob_that_damps_is_refused_as_twiss_refuses_it():
+    line = add(fodo(), "map", xt.FirstOrderTaylorMap, 13.2)
+    line["keep"] = 1.0
+    line["map"].m1[1, 1] = line.vars["keep"]
+    with pytest.raises(xcp.CouplingError, match="not symplectic.*'map'"):
+        xcp.scan(line, {"keep": [1.0] * 9 + [0.9]})

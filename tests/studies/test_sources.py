@@ -94,3 +94,36 @@ def test_one_rolled_quadrupole_planted_in_the_lhc_comes_first(name):
 def test_an_unstable_ring_has_no_driving_terms():
     with pytest.raises(xcp.UnstableError):
         xcp.sources(fodo(ksq=3.0))
+
+
+@pytest.mark.parametrize("slicing", [xt.Uniform(3, mode="thick"), xt.Teapot(8)], ids=["thick", "thin"])
+@pytest.mark.parametrize("repeated", [False, True])
+def test_the_parts_of_a_sliced_magnet_add_up_to_the_magnet(slicing, repeated):
+    line = fodo(ksq1=1e-4)
+    line["qf.3"].rot_s_rad, line["qd.6"].rot_s_rad = 2e-4, -1e-3
+    if repeated:
+        line.element_names = ["qf.3" if name == "qf.7" else name for name in line.element_names]
+    whole = xcp.sources(line)
+    line.slice_thick_elements([xt.Strategy(None), xt.Strategy(slicing, element_type=xt.Quadrupole)])
+    added = xcp.sources(line, add_slices=True)
+    assert len(xcp.sources(line)) > len(added) == len(whole) == 3 + repeated
+    for column in ("name", "element_type"):
+        assert added[column].tolist() == whole[column].tolist()
+    np.testing.assert_allclose(added["s"], whole["s"])
+    np.testing.assert_allclose(added[TERMS], whole[TERMS], rtol=1e-2)
+
+
+def test_the_slices_that_madx_makes_add_up_by_their_names():
+    line = fodo()
+    for name, s in {"q..1": 13.1, "q": 13.2, "q..2": 13.3, "q2..1": 25.1}.items():
+        add(
+            line,
+            name,
+            *((xt.Marker, s) if name == "q" else (xt.Multipole, s)),
+            **{} if name == "q" else {"ksl": [0, 1e-5]},
+        )
+    line.insert("q..1", at=37.1)
+    table, bare = xcp.sources(line, add_slices=True).set_index("name"), line.twiss4d()
+    assert sorted(table.index) == ["q2", "q::0", "q::1"] and set(table["element_type"]) == {"Multipole"}
+    expected = first_order(bare, "q..1::0", 1e-5) + first_order(bare, "q..2", 1e-5)
+    np.testing.assert_allclose(table.loc["q::0", TERMS].to_numpy(complex), expected, rtol=2e-3)

@@ -251,3 +251,23 @@ def test_a_default_that_would_change_xtracks_twiss_is_not_ignored_in_silence():
     line.twiss_default["delta0"] = 0.01
     with pytest.warns(xcp.CouplingWarning, match="twiss_default is not read: delta0"):
         assert xcp.twiss(line).qx == pytest.approx(line.twiss4d(delta0=0).qx, abs=1e-8)
+
+
+@both
+def test_an_orbit_beyond_the_global_limit_is_not_blamed_on_an_aperture(compute):
+    line = ring_with("shift", xt.Multipole(knl=[0.5]))
+    with pytest.raises(
+        xcp.ClosedOrbitError, match=r"beyond xtrack's global limit of 1.0 m; disable_apertures"
+    ) as caught:
+        compute(line)
+    assert "aperture of" not in str(caught.value)
+    assert_optics_of_the_plain_ring(line, disable_apertures=True)
+
+
+def test_a_very_long_line_says_what_it_is_waiting_for(monkeypatch, capsys):
+    xcp.twiss(fodo())
+    assert not capsys.readouterr().err
+    monkeypatch.setattr("xcoupling.progress.LONG_LINE", 10)
+    xcp.twiss(fodo())
+    shown = capsys.readouterr().err
+    assert all(step in shown for step in ("builds the tracker", "closed orbit", "tracking"))
