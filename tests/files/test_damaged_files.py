@@ -88,8 +88,8 @@ SAMPLES |= {
     "matrix.csv": (matrix, lambda _: pd.DataFrame(MATRIX).to_csv(sep=";", decimal=",").encode(), 30),
     "matrix.npy": (matrix, npy, 30),
     "matrix.gz": (matrix, lambda _: gzip.compress(json.dumps(MATRIX.tolist()).encode(), mtime=0), 20),
-    "line.json": (xcp.load, written_by(lambda path: environment()["ring"].to_json(path)), 8),
-    "environment.json": (xcp.load, written_by(lambda path: environment().to_json(path)), 8),
+    "line.json": (xcp.load, written_by(lambda path: xt.json.dump(environment()["ring"].to_dict(), path)), 8),
+    "environment.json": (xcp.load, written_by(lambda path: xt.json.dump(environment().to_dict(), path)), 8),
     "particle.json": (xcp.load, written_by(line_and_particle), 8),
     **{
         f"pyat{form}": (xcp.load, written_by(lambda path: pyat_ring().save(path), form), 5)
@@ -126,6 +126,13 @@ def test_a_number_that_became_null_is_not_taken_as_zero_in_silence(tmp_path, nam
     with pytest.warns(xcp.CouplingWarning) as caught:
         xcp.load(path)
     assert any(re.search("null is taken as the default value in [lL]ength of", str(one.message)) for one in caught)
+
+
+def test_an_absurd_multipole_order_is_refused_before_xtrack_takes_its_factorial(tmp_path):
+    content = {"elements": {"m": {"__class__": "Multipole", "order": 10**6}}, "element_names": ["m"]}
+    xt.json.dump(content, path := tmp_path / "line.json")
+    with pytest.raises(xcp.FileError, match="element m has the order 1e"):
+        xcp.load(path)
 
 
 @pytest.mark.parametrize("zipped", [False, True])

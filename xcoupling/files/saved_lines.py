@@ -17,6 +17,7 @@ from .literals import is_plain
 from .rings import choose_ring
 from .text import blamed_on, listing, notify, one_line
 
+MAX_ORDER = 170  # of a multipole: xtrack takes its factorial, which overflows above this and can take minutes
 SAME_PARTICLE = 1e-6  # relative: the masses of different years' tables
 
 # Where older versions of Xsuite saved the particle, beside the line.
@@ -50,6 +51,7 @@ def line_from_json(data: dict[str, Any], path: Path, sequence: str | None) -> xt
         raise FileError(f"{path}: the JSON holds no xtrack line or environment")
     with blamed_on(path, "xtrack cannot rebuild the line"):
         _check_no_code(data, path)
+        _check_orders(data["elements"], path)
         nulls = []
         if isinstance(data["elements"], dict):
             if lacking := set(data.get("element_names", ())) - data["elements"].keys():
@@ -133,6 +135,12 @@ def _ring_of(env: xt.Environment, path: Path, sequence: str | None) -> xt.Line:
     if line.particle_ref is None and env.particle_ref is not None:
         line.particle_ref = env.particle_ref.copy()
     return line
+
+
+def _check_orders(elements: dict[str, Any] | list[Any], path: Path) -> None:
+    for name, fields in elements.items() if isinstance(elements, dict) else enumerate(elements):
+        if isinstance(order := fields.get("order", fields.get("_order")), int | float) and order > MAX_ORDER:
+            raise FileError(f"{path}: the element {one_line(name)} has the order {order:g}, above {MAX_ORDER}")
 
 
 def _check_no_code(data: dict[str, Any], path: Path) -> None:
