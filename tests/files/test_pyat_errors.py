@@ -14,7 +14,9 @@ from support.madx_samples import quietly_loaded
 from support.pyat_rings import ERRORS, MAPPED, NATIVE, SHIFTED, bend, generic, quadrupole, small_ring
 from xcoupling.files.pyat import conversion
 
-pytestmark = pytest.mark.filterwarnings("ignore::at.AtWarning", "ignore:AT tracking still assumes")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::at.AtWarning", "ignore:AT tracking still assumes", "ignore:the inside of"
+)
 ONE_TURN = small_ring().find_m66()[0]
 
 
@@ -105,6 +107,11 @@ def test_a_kick_map_is_made_symplectic_only_if_it_nearly_is():
     element.xkick += element.ytable[:, None]
     with pytest.raises(ValueError, match="kicks of X are not those of a magnetic field"):
         converted(with_orbit(element))
+
+
+def test_a_cavity_off_its_zero_crossing_does_not_disturb_the_check():
+    line, said = converted(with_orbit(at.RFCavity("RF", 0, 3e7, 5e8, 160, 3e9, TimeLag=0.1), bend()))
+    assert said == [] and line["RF"].voltage == 3e7
 
 
 def test_misalignments_of_a_straight_magnet_are_its_own_attributes():

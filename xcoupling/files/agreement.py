@@ -45,6 +45,8 @@ _COORDINATES = ("x", "px", "y", "py")
 class SourceOptics:
     """What another code finds at n places of a line, in xtrack's coordinates and at the reference momentum.
 
+    The line is followed with its RF off, so the source's cavities must not change the orbit's energy.
+
     Attributes
     ----------
     rows
@@ -241,7 +243,7 @@ def _followed(
         extent = {"start": names()[rows[0]], "end": names()[rows[-1] - 1]}
     emittances = np.diag([2.0, 2.0, 1.0, 1.0])  # unequal, so that the beam has the frame's modes
     orbit = dict(zip(_COORDINATES, start.tolist(), strict=True))
-    table = twiss(line, 0.0, init=frame @ emittances @ frame.T, disable_apertures=True, **extent, **orbit)
+    table = twiss(line, 0.0, init=frame @ emittances @ frame.T, method="4d", disable_apertures=True, **extent, **orbit)
     rows = rows - rows[0]
     rotations = np.zeros((len(rows), 4, 4))
     for i, phase in ((0, table.mux), (2, table.muy)):
