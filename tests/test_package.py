@@ -21,6 +21,7 @@ TOUCH_PRIVATE_NAMES = {
     "tracking/tracker.py",
     "tracking/probes.py",
     "tracking/knobs.py",
+    "tracking/memory.py",
     "tracking/expressions.py",
     "files/madx/internals.py",
 }

@@ -52,7 +52,10 @@ def _finds_timed(stretch: Stretch, transfer: Transfer | None) -> bool:
     change = np.ptp(transfer.states[DELTA]) + DELTA_STEP * np.ptp(transfer.maps[DELTA], axis=-1).max()
     if stretch.rf or change > energy_noise(stretch) or _error(transfer) > CONVERGED:
         return find_timed(stretch, transfer.orbit)
-    return np.abs(transfer.states[ZETA]).max() > LARGEST_SLIP and find_timed(stretch)
+    tracker = stretch.tracker
+    found = not tracker.surveyed and np.abs(transfer.states[ZETA]).max() > LARGEST_SLIP and find_timed(stretch)
+    tracker.surveyed |= stretch.count == tracker.size
+    return bool(found)
 
 
 def _converged(stretch: Stretch, z: Array, frame: Array, first: Transfer | None) -> Transfer:

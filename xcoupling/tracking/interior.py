@@ -3,7 +3,7 @@
 Nothing is modelled from an element's strengths. There are three ways to learn its inside, tried in turn:
 
 1. A rotation and a `LineSegmentMap` are defined by their angles, and are asked for them.
-2. A magnet that xtrack can cut is: one thin slice is tracked, and repeated.
+2. A magnet that xtrack can cut is: a copy of it is tracked in thin slices.
 3. Any other field is weakened, by tracking ever stiffer particles through the element as it is. That leads to the same
    matrix by another way, with the same number of turns.
 
@@ -12,7 +12,7 @@ Each must end at the matrix that tracking gives. If none does, the turns cannot 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -73,7 +73,7 @@ def _unit_area(matrices: Array) -> Array:
 
 
 def _ways(element: Stretch, z: Array, scales: Array, length: float) -> Iterator[tuple[Array | None, bool]]:
-    own = element.tracker.elements[element.first]
+    own = element.tracker.element(element.first)
     if isinstance(own, xt.LineSegmentMap):
         yield _segment_map(own, element.delta), False
     elif isinstance(own, xt.Rotation | xt.SRotation):
@@ -123,50 +123,49 @@ def _roll(angles: Array) -> Array:
     return np.multiply.outer(np.cos(angles), np.eye(4)) + np.multiply.outer(np.sin(angles), quarter)
 
 
-def _rough_matrices(element: Stretch, z: Array, scales: Array, deltas: Array) -> tuple[Array, Array]:
-    """The matrices (deltas, 4, 4) by forward differences, which is enough for counting, and the first orbit's exit."""
+def _rough_matrices(element: Stretch, z: Array, scales: Array, deltas: Array) -> Array:
+    """The matrices (deltas, rows, 4, 4) after each element, by forward differences, which is enough for counting."""
     steps = np.hstack([np.zeros((4, 1)), np.diag(AMPLITUDE * scales)])
     states = element.states(np.tile(z[:, None] + steps, len(deltas)))
     states[DELTA] = np.repeat(deltas, 5)
-    end = element.record(states).data[:, :4, -1].reshape(-1, 5, 4)
-    return _unit_area((end[:, 1:] - end[:, :1]).mT / (AMPLITUDE * scales)), end[0, 0]
+    data = element.record(states).data[:, :4, 1:].reshape(len(deltas), 5, 4, -1)
+    return _unit_area((data[:, 1:] - data[:, :1]).transpose(0, 3, 2, 1) / (AMPLITUDE * scales))
+
+
+def _in_small_steps(take: Callable[[int], tuple[Array, Array, float]], most: int) -> Array | None:
+    """Ask `take` for more and more steps. It gives a way, its first step, and the length of a drift like that step."""
+    steps = FEWEST_STEPS
+    while steps <= most:
+        way, first, length = take(steps)
+        if not _like_a_drift(first, length):
+            if np.allclose(first[::2], way[-1, ::2], rtol=1e-2):  # a map, which takes no notice of the momentum
+                return None
+            steps *= 4
+        elif (angle := _largest_move(way)) < 2 * STEP_ANGLE:
+            return way
+        else:
+            steps = int(steps * max(2.0, angle / (1.8 * STEP_ANGLE)))
+    return None
 
 
 def _sliced(element: Stretch, z: Array, scales: Array, length: float) -> Array | None:
-    tracker = element.tracker.cut_open(element.first)
-    if tracker is None:
-        return None
-    entry, body, leaving = (replace(element, tracker=tracker, first=row) for row in range(3))
-    deltas, whole, steps = np.array([element.delta]), tracker.elements[1].weight, FEWEST_STEPS
-    (edge,), z = _rough_matrices(entry, z, scales, deltas)
-    while steps <= MOST_STEPS:
-        tracker.elements[1].weight = whole / steps
-        (step,), _ = _rough_matrices(body, z, scales, deltas)
-        if _like_a_drift(step, length / steps / (1 + element.delta)) and _angle(step) < 2 * STEP_ANGLE:
-            powers = step[None]
-            while len(powers) < steps:
-                powers = np.concatenate([powers, powers @ powers[-1]])
-            way = powers[:steps] @ edge
-            return np.concatenate([way, _rough_matrices(leaving, z, scales, deltas)[0] @ way[-1]])
-        steps = int(steps * max(2.0, _angle(step) / (1.8 * STEP_ANGLE)))
-    return None
+    def take(steps: int) -> tuple[Array, Array, float]:
+        tracker, cut = element.tracker.cut(element.rows, np.array([steps]), np.array([length]))
+        pieces = replace(element, tracker=tracker, first=0, count=tracker.size)
+        (way,) = _rough_matrices(pieces, z, scales, np.array([element.delta]))
+        first = way[0] if cut.parts[0] == 0 else way[1] @ conjugate(way[0])
+        return way[cut.parts >= 0], first, length / steps / (1 + element.delta)
+
+    return _in_small_steps(take, MOST_STEPS) if element.tracker.can_cut(element.rows)[0] else None
 
 
 def _weakened(element: Stretch, z: Array, scales: Array, length: float) -> Array | None:
-    steps = FEWEST_STEPS
-    while steps <= MOST_MOMENTA:
-        weakness = (np.arange(1, steps + 1) / steps) ** 2  # a quadrupole's phase goes with its root
-        momenta = (1 + element.delta) / weakness
-        way, _ = _rough_matrices(element, z, scales, momenta - 1)
-        if _like_a_drift(way[0], length / momenta[0]):
-            if (angle := _largest_move(way)) < 2 * STEP_ANGLE:
-                return way
-            steps = int(steps * max(2.0, angle / (1.8 * STEP_ANGLE)))
-        elif np.allclose(way[0, ::2], way[-1, ::2], rtol=1e-2):  # a map, which takes no notice of the momentum
-            return None
-        else:
-            steps *= 4
-    return None
+    def take(steps: int) -> tuple[Array, Array, float]:
+        momenta = (1 + element.delta) * (steps / np.arange(1, steps + 1)) ** 2  # a quadrupole's phase is as 1/√p
+        way = _rough_matrices(element, z, scales, momenta - 1)[:, 0]
+        return way, way[0], length / momenta[0]
+
+    return _in_small_steps(take, MOST_MOMENTA)
 
 
 def _segment_map(element: xt.LineSegmentMap, delta: float) -> Array:

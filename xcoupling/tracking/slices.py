@@ -33,10 +33,10 @@ def whole_magnets(tracker: Tracker, s: Array) -> Magnets:
     """
     of_row, first_rows, names, types = np.empty(tracker.size, np.intp), [], list[str](), []
     latest: dict[str, tuple[int, float, set[str]]] = {}  # for a name: the magnet, its entry, and its parts so far
-    for row, element in enumerate(tracker.elements):
+    for row in range(tracker.size):
         name, kind, part, entry = tracker.names[row], tracker.element_types[row], None, 0.0
         if parent := tracker.parent_names[row]:
-            magnet = tracker.magnet(row)
+            element, magnet = tracker.element(row), tracker.magnet(row)
             named = re.fullmatch(r"(?:drift_)?(.+?)\.\..*", name)  # a replica's slices carry its name, not the parent's
             name, kind, entry = named[1] if named else parent, type(magnet).__name__, s[row] - element.slice_offset
             part = tracker.names[row]

@@ -6,9 +6,9 @@ five times more than optics need. So the line's own kernel is called directly, w
 
 from __future__ import annotations
 
-import weakref
+import copy
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xobjects as xo
@@ -19,35 +19,18 @@ from xtrack.track_flags import TrackFlags
 from ..errors import CouplingError, unknown_name, warn
 from ..linear.symplectic import Array
 from ..progress import long_wait
+from .memory import WORD, Cut, Indices, Memory, dressed
 from .momentum import too_slow
 from .probes import PROBE_TURN, RECORDED, Probes, Species, private_names
 
+# Bytes of a line's memory that a table may keep, besides 4 kB an element. Only monitors' records need more.
+KEPT_MEMORY = 2**24
 END = "_end_point"
 # Entries of `line.twiss_default` that change what xtrack's twiss describes.
 TWISS_DEFAULTS = (
     *("delta0", "zeta0", "reverse", "start", "end", "init", "co_guess", "num_turns", "include_collective"),
     *("particle_ref", "particle_on_co", "chi", "charge_ratio", "mass_ratio"),
 )
-
-
-class _Layout(NamedTuple):
-    """Where a tracker keeps the elements that need special care. It holds places, never values."""
-
-    rotations: NDArray[np.intp]
-    angle_offsets: NDArray[np.intp]
-    segment_maps: NDArray[np.intp]
-
-
-_layouts: weakref.WeakKeyDictionary[Any, _Layout] = weakref.WeakKeyDictionary()
-
-
-def _layout(data: Any) -> _Layout:
-    if data not in _layouts:
-        rotations = np.flatnonzero([isinstance(element, xt.Rotation) for element in data.elements])
-        offsets = np.array([data.elements[row]._xobject._get_offset("rot_s_rad") for row in rotations], np.intp)
-        maps = np.flatnonzero([isinstance(element, xt.LineSegmentMap) for element in data.elements])
-        _layouts[data] = _Layout(rotations, offsets, maps)
-    return _layouts[data]
 
 
 def require_line(line: object) -> xt.Line:
@@ -94,6 +77,8 @@ class Tracker:
     timed
         The rows that were found to depend on zeta or to change the energy, which `timing` fills in. For each, what a
         change of δ inside the element adds to (x, px, y, py) at its exit.
+    surveyed
+        Whether the whole line is known to have no others.
     """
 
     def __init__(self, line: xt.Line) -> None:
@@ -106,7 +91,7 @@ class Tracker:
         with private_names():
             if not isinstance(line._context, xo.ContextCpu):
                 raise CouplingError("the line is on a GPU context: xcoupling needs a CPU tracker")
-            self._kernel, self._data = line.tracker.get_track_kernel_and_data_for_present_config()
+            self._kernel, data = line.tracker.get_track_kernel_and_data_for_present_config()
             self._table = line.tracker._tracker_data_base._line_table
             self._io_buffer = line.tracker.io_buffer.buffer
             reference = line.particle_ref._xobject
@@ -117,26 +102,25 @@ class Tracker:
             self.names: NDArray[np.object_] = self._table.name
             self.element_types: NDArray[np.object_] = self._table.element_type
             self.parent_names: NDArray[np.object_] = self._table.parent_name
-            self.elements: tuple[Any, ...] = self._data.elements
-            self._layout = _layout(self._data)
-        self.size = len(self.elements)
-        if not self.size:
-            raise CouplingError("the line is empty")
+            self.positions: Array = self._table.s
+            self.line_length = float(data.line_length)
+            if not data.elements:
+                raise CouplingError("the line is empty")
+            self._owner: Any = data  # of the memory, unless that is a copy
+            self.memory = Memory.of(data._element_ref_data)
+        self.size = self.memory.size
         if not self.species.p0c > 0:
             raise CouplingError(f"the reference particle's momentum must be positive, not p0c = {self.species.p0c}")
         self.timed: dict[int, Array] = {}
+        self.surveyed = False
         self._warn_of_assumptions(line)
 
     def _warn_of_assumptions(self, line: xt.Line) -> None:
         if too_slow(p0c := self.species.p0c, self.species.mass0):
             warn(f"the reference particle has p0c = {p0c:g} eV and all but stands still: was that meant in GeV?")
         if line.iscollective:
-            standing_in = [type(element) is xt.Drift for element in self.elements] & (
-                self.element_types[:-1] != "Drift"
-            )
-            kinds = ", ".join(
-                f"{count} {kind}" for kind, count in Counter(self.element_types[:-1][standing_in]).items()
-            )
+            drifts = self.element_types[self.memory.rows_of_class(xt.Drift)]
+            kinds = ", ".join(f"{count} {kind}" for kind, count in Counter(drifts[drifts != "Drift"]).items())
             warn(f"collective elements count as drifts, as in xtrack's twiss: {kinds}")
         given = {name for name, value in line.twiss_default.items() if not np.isscalar(value) or value}
         if ignored := [name for name in TWISS_DEFAULTS if name in given and line.twiss_default[name] is not None]:
@@ -158,7 +142,7 @@ class Tracker:
 
     def position(self, row: int) -> float:
         """s at the entry of a row, as xtrack last computed it."""
-        return float(self._table.s[row])
+        return float(self.positions[row])
 
     def describe(self, row: int) -> str:
         """An element, for a message."""
@@ -194,8 +178,8 @@ class Tracker:
             particles = probes.particles
             unused = particles._buffer.buffer
             arguments = {
-                "buffer": self._data._buffer.buffer,
-                "tracker_data": self._data._element_ref_data,
+                "buffer": self.memory.block,
+                "tracker_data": self.memory.table,
                 "particles": particles._xobject,
                 "num_turns": 1,
                 "ele_start": start,
@@ -204,7 +188,7 @@ class Tracker:
                 "flag_reset_s_at_end_turn": 0,
                 "flag_monitor": 0,
                 "num_ele_line": self.size,
-                "line_length": self._data.line_length,
+                "line_length": self.line_length,
                 "buffer_tbt_monitor": unused,
                 "offset_tbt_monitor": 0,
                 "buffer_multi_element_monitor": unused if monitor is None else monitor._buffer.buffer,
@@ -214,54 +198,58 @@ class Tracker:
             }
             self._kernel(**{argument.name: arguments[argument.name] for argument in self._kernel.description.args})
 
-    def winding_rows(self) -> NDArray[np.intp]:
+    def winding_rows(self) -> Indices:
         """The rotations by more than a half turn and the LineSegmentMaps, whose matrices do not show their angles."""
-        layout = self._layout
         with private_names():
-            memory = np.frombuffer(self._data._buffer.buffer, np.uint8)
-        angles = memory[layout.angle_offsets[:, None] + np.arange(8)].view(float).ravel()
-        return np.concatenate([layout.rotations[np.abs(angles) > np.pi], layout.segment_maps])
+            rotations = self.memory.rows_of_class(xt.Rotation)
+            angles = self.memory.values(rotations, xt.Rotation, "rot_s_rad")
+            return np.concatenate([rotations[np.abs(angles) > np.pi], self.memory.rows_of_class(xt.LineSegmentMap)])
 
-    def rows_of(self, elements: list[Any]) -> list[NDArray[np.intp]]:
+    def rows_of(self, elements: list[Any]) -> list[Indices]:
         """For each element, the rows that it stands behind: its own, its replicas' and its slices'."""
         with private_names():
-            own = np.array([element._offset for element in self.elements])
-            parents = np.full(self.size, -1)
+            own, parents = self.memory.rows()[0] * WORD, np.full(self.size, -1)
             for row in np.flatnonzero(self.parent_names[:-1].astype(bool)).tolist():
-                parents[row] = self.magnet(row)._offset
-            here = [getattr(element, "_buffer", None) is self._data._buffer for element in elements]
+                parents[row] = self._owner.elements[row]._xobject._parent._offset
+            here = [getattr(element, "_buffer", None) is self.memory.table._buffer for element in elements]
             places = [element._offset if found else -2 for element, found in zip(elements, here, strict=True)]
         return [np.flatnonzero((own == place) | (parents == place)) for place in places]
 
+    def element(self, row: int) -> Any:
+        """The element that the kernel tracks at a row."""
+        with private_names():
+            return self.memory.element(row) if self._owner is None else self._owner.elements[row]
+
     def magnet(self, row: int) -> Any:
         """The element that holds the strengths of a row: its own, or a slice's parent."""
-        element = self.elements[row]
+        element = self.element(row)
         parent = getattr(element, "_parent", None)
         if parent is None:
             return element
-        return parent._DressingClass(_xobject=parent) if isinstance(parent, xo.Struct) else parent  # bare if unpickled
+        return dressed(parent) if isinstance(parent, xo.Struct) else parent  # bare if unpickled
 
-    def cut_open(self, row: int) -> Tracker | None:
-        """A line of xtrack's slices of a copy of one thick element: entry edge or marker, body, exit edge or marker.
-
-        The body's `weight` is free to be changed. None if xtrack cannot cut the element without a compiler.
-        """
-        element, magnet = self.elements[row], self.magnet(row)
-        body, whole = getattr(magnet, "_thick_slice_class", None), element is magnet
-        if body is None or not (whole or isinstance(element, body)):
-            return None
+    def frozen(self) -> Tracker | None:
+        """A tracker of the line as it is now, whatever becomes of it. None if that would take too much memory."""
         with private_names():
-            parts = {"parent": (parent := magnet.copy(_context=xo.context_default))}
-            for name in ("entry", "thick", "exit"):
-                kind = getattr(magnet, f"_{name}_slice_class", None) if whole or name == "thick" else None
-                parts[name] = (
-                    kind(_parent=parent, _buffer=parent._buffer) if kind else xt.Marker(_buffer=parent._buffer)
-                )
-                parts[name].parent_name = "parent"
-        parts["thick"].weight = 1.0 if whole else element.weight
-        line = xt.Line(elements=parts, element_names=["entry", "thick", "exit"])
-        line.particle_ref = xt.Particles(p0c=1e9)
-        with xt.settings.override(allow_kernel_compilation=False, force_kernel_compilation=False):
-            tracker = Tracker(line)
-        tracker.species = self.species
-        return tracker
+            if self.memory.used * WORD > KEPT_MEMORY + 4096 * self.size:
+                return None
+            other = copy.copy(self)
+            other._owner, other.memory = None, self.memory.copy()
+        return other
+
+    def can_cut(self, rows: Indices) -> NDArray[np.bool_]:
+        """For which of these thick elements xtrack has slices."""
+        with private_names():
+            return self.memory.can_cut(rows)
+
+    def cut(self, rows: Indices, counts: Indices, lengths: Array) -> tuple[Tracker, Cut]:
+        """A tracker of the elements at `rows`, each in `counts` slices that bear its name."""
+        other = copy.copy(self)
+        with private_names():
+            other.memory, cut = self.memory.cut(rows, counts, lengths)
+        other._owner, other.size, other.timed, other.surveyed = None, other.memory.size, {}, False
+        sources = np.append(rows[cut.owners], self.size)
+        other.names, other.element_types = self.names[sources], self.element_types[sources]
+        along = np.maximum(cut.parts, 0) * (lengths / counts)[cut.owners]
+        other.positions = self.positions[sources] + np.append(along, 0.0)
+        return other, cut
