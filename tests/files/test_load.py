@@ -4,6 +4,7 @@ import gzip
 import json
 import math
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ import xtrack as xt
 
 import xcoupling as xcp
 from support.machines import machine, needs_shared
-from support.madx_samples import BEAM, MAGNETS, RING, SEQUENCES, STRENGTHS, quietly_loaded, tunes, written
+from support.madx_samples import BEAM, MAGNETS, RING, SEQUENCES, STRENGTHS, madx_twiss, quietly_loaded, tunes, written
 from xcoupling.files import bundled_lattices
 
 MADX_TUNES = {  # from cpymad 1.20.0; for LEP, which is JSON, from xtrack's own reader
@@ -199,11 +200,45 @@ def test_strength_files_act_on_a_finished_lattice(saved):
 def test_a_strength_file_that_does_not_fit_a_finished_lattice_says_so(tmp_path):
     with pytest.warns(xcp.CouplingWarning, match="no element depends on kfq"):
         xcp.load("fodo", written(tmp_path, "kfq = 0.4;"))
-    for text, cause in [("kqf = 3 / brho;", "brho"), ("qf.1, k1=0.4;", "cannot be carried out"), (MAGNETS, "only set")]:
+    for text, cause in [("kqf = 3 / brho;", "brho"), ("qf.9, k1=0.4;", "no element qf.9"), (MAGNETS, "only set")]:
         with pytest.raises(xcp.FileError, match=cause):
             xcp.load("fodo", written(tmp_path, text))
     with pytest.raises(xcp.FileError, match="must come first"):
         xcp.load(written(tmp_path, STRENGTHS), "fodo")
+
+
+@pytest.mark.parametrize("bv", [1, -1])
+def test_a_strength_file_sets_and_reads_attributes_of_a_finished_lattice(tmp_path, bv):
+    ring = RING + f"kqf = {0.43 * bv}; kqd = {-0.365 * bv}; beam, bv={bv};"
+    quietly_loaded(written(tmp_path, ring)).to_json(tmp_path / "ring.json")
+    changes = "QD->k1 = 1.01*qd->k1; qf, k1 := -1.2*qd->k1, tilt = 0.01/qf->l; qd->K1 = 0.99*qd->k1; sq, knl={0, 0.01};"
+    line = quietly_loaded(tmp_path / "ring.json", written(tmp_path, changes))
+    np.testing.assert_allclose(line.twiss4d().R_matrix[:4, :4], madx_twiss(ring + changes)[1], rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("qf.1->l = 1;", "only k1, .* can be set"),
+        ("qf.1->k2 = 1;", "qf.1 is a Quadrupole, whose k2 cannot be set"),
+        ("qf.1->k1 = 1/brho;", "k1 of qf.1 is not a finite number.*brho"),
+        ("qf.1, k1 := 2*qf.1->k1;", "in terms of itself"),
+        ("kqf := 2*qf.1->k1;", "in terms of itself"),
+        ("kqf = qf.9->k1;", "depends on qf.9->k1$"),
+        ("ealign, dx=1;", "EALIGN is not supported: 'ealign, dx=1'$"),
+    ],
+)
+def test_an_attribute_that_a_finished_lattice_cannot_take_is_refused(tmp_path, text, cause):
+    with pytest.raises(xcp.FileError, match=cause):
+        xcp.load("fodo", written(tmp_path, text))
+
+
+@pytest.mark.parametrize("name", ["twiss_v1.tfs", "twiss_v1.csv", "frame_v1.csv", "semicolons"])
+def test_a_table_is_not_taken_for_a_lattice(tmp_path, name):
+    path = Path(__file__).parents[1] / "data" / name if "." in name else written(tmp_path, "name;s\nqf;0,5\n")
+    for sources in ([path], ["fodo", path]):
+        with pytest.raises(xcp.FileError, match="this is a table, not a lattice"):
+            xcp.load(*sources)
 
 
 @pytest.mark.parametrize("expression", ["open({marker!r}, 'w')", "vars._owner", "vars['kqf'].count()", "9**9**9"])
@@ -225,8 +260,8 @@ def test_progress_goes_to_standard_error(tmp_path, monkeypatch, capsys):
 
 
 def test_an_xtrack_without_a_private_name_gets_a_clear_message(tmp_path, monkeypatch):
-    monkeypatch.delattr("xtrack.mad_parser.loader.MadxLoader")
-    with pytest.raises(xcp.CouplingError, match="has no 'MadxLoader'"):
+    monkeypatch.delattr("xtrack.environment._disable_name_clash_checks")
+    with pytest.raises(xcp.CouplingError, match="has no '_disable_name_clash_checks'"):
         xcp.load(written(tmp_path, RING))
 
 

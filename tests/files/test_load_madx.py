@@ -79,6 +79,34 @@ SAME_AS_MADX = {
     "reflected lines within lines": HEAD
     + "d: drift, l=1; a: line=(qf,d,mb,sq); b: line=(d,qd,2*d); ring: line=(-(a,b),mb,d);",
     "a sequence within a sequence": HEAD + cell().replace("ring", "part") + cell("part, at=6.5;", "l=12.6"),
+    "a sequence placed by its refpos": HEAD
+    + cell(CELL, "l=12, refpos=qd").replace("ring", "part")
+    + cell("part, at=6.9;", "l=12.6"),
+    "a new start": HEAD
+    + cell(CELL + "m: marker, at=11.7;")
+    + "seqedit, sequence=ring; flatten; cycle, start=m; endedit;",
+    "blanks in ':=' and a comma before ':'": HEAD + "k : = 0.45; qf, : quadrupole, l=0.5, k1 : = k;" + cell(),
+    "a line with arguments and plus signs": HEAD
+    + "d: drift, l=1.25; half(q): line=(q + d, mb, +d); ring: line=(half(qf), half(qd), sq, -sq);",
+    "the arc of a rectangular bend, read by an arrow": with_bend("rbend, l=3, angle=pi/8") + "kqf=0.145*mb->l;",
+    "a list that is shorter than the old one": with_extra("multipole, knl={0, 0.01}") + "x, knl={0};",
+    "an arrow that is set with ':='": HEAD + cell() + "k=0.45; qf->k1:=k; k=0;",
+    "the default beam beside the sequence's": HEAD
+    + cell()
+    + "beam, sequence=ring, particle=proton, pc=30; kqf:=0.22*beam->pc;",
+    "a variable with 'table' in its name": HEAD + cell() + "stable=1; if (stable==1) {value, kqf;} else {kqf=0;}",
+    "a matrix": with_extra("matrix, l=0.5, rm12=0.5, rm43=-0.02"),
+    "a thin solenoid": with_extra("solenoid, lrad=0.5, ksi=0.1"),
+    "a solenoid by its integral": with_extra("solenoid, l=0.5, ksi=0.1"),
+    "a thin vertical bend": with_extra("multipole, ksl={0.05, 0.01}, knl={0, 0.02}, lrad=0.5"),
+    "a bend without its entrance": with_bend("rbend, l=3, angle=pi/8, kill_ent_fringe"),
+    "attributes for PTC": with_bend("rbend, l=3, angle=pi/8, true_rbend") + "qf, kill_exi_fringe, fringe=3;",
+    "a rectangular bend with k0, backwards": "option, -rbarc;"
+    + with_bend("rbend, l=3, angle=pi/8, k0=pi/24")
+    + "kqf=-0.43; kqd=0.365; beam, bv=-1;",
+    "a matched variable that is set again": HEAD
+    + cell()
+    + "use, sequence=ring; match; vary, name=kqf; global, q1=0.3; lmdif; endmatch; kqf=0.44;",
 }
 
 
@@ -88,13 +116,6 @@ def test_the_one_turn_matrix_is_that_of_madx(tmp_path, text):
     np.testing.assert_allclose(ours, madx_twiss(text)[1], rtol=0, atol=MATRIX_TOLERANCE)
 
 
-def test_a_rectangular_bend_stays_rectangular_for_a_beam_that_runs_backwards(tmp_path):
-    backwards = "option, -rbarc; kqf=-0.43; kqd=0.365; beam, bv=-1;"
-    line = quietly_loaded(written(tmp_path, with_bend("rbend, l=3, angle=pi/8") + backwards))
-    sector = with_bend("sbend, l=3, angle=pi/8, e1=pi/16, e2=pi/16")  # MAD-X's own RBEND turns its faces the wrong way
-    assert tunes(line) == pytest.approx(madx_twiss(sector + backwards)[0], abs=1e-8)
-
-
 WARNED = {
     "first definition holds": HEAD + cell(CELL.replace("qf, at", "qf: quadrupole, l=0.5, k1=0.45, at")),
     "is a constant": "const c=0.44; c=0.1;" + HEAD + cell() + "kqf=c;",
@@ -102,6 +123,12 @@ WARNED = {
     "before they have a value.*late": HEAD + cell() + "kqf=0.44+late; late=1;",
     "in a condition: flag": HEAD + cell() + "if (flag==0) {kqf=0.44;}",
     "apertures are left out": HEAD + cell() + "qf, apertype=circle, aperture={0.05};",
+    "left out, as in MAD-X's twiss: k1s in mb": HEAD + cell() + "mb, k1s=0.01;",
+    "line 10: skipped.*'#kqf = 0'": HEAD + cell() + "#kqf = 0;",
+    "skipped.*slope' = 2": HEAD + cell() + "slope' = 2;",
+    r"skipped.*kqf = 0.5 \+ 1\*-kqd": HEAD + cell() + "kqf = 0.5 + 1*-kqd;",
+    "neither a known command nor an element: qff": HEAD + cell() + "qff, k1=0.2;",
+    "faces the wrong way": with_bend("rbend, l=3, angle=0.1") + "kqf=-0.43; kqd=0.365; beam, bv=-1;",
 }
 
 
@@ -114,23 +141,18 @@ def test_what_madx_lets_pass_is_followed_and_said_once(tmp_path, notice, text):
 
 
 @pytest.mark.parametrize(
-    ("statement", "notice"),
-    [
-        ("match, sequence=ring; vary, name=kqf; global, q1=2.3; lmdif; endmatch;", "MATCH is left out"),
-        ("makethin, sequence=ring;", "stay thick"),
-        ("seqedit, sequence=ring; flatten; cycle, start=qd; endedit;", "CYCLE is left out"),
-        ("qff, k1=0.2;", "neither a known command nor an element: qff"),
-    ],
-)
-def test_a_step_that_is_left_out_is_named(tmp_path, statement, notice):
-    with pytest.warns(xcp.CouplingWarning, match=notice):
-        xcp.load(written(tmp_path, RING + statement))
-
-
-@pytest.mark.parametrize(
     ("statement", "cause"),
     [
-        ("select, flag=error, class=qf; ealign, dpsi=0.01;", "line 17: EALIGN is not supported"),
+        ("select, flag=error, class=qf; ealign, dpsi=0.01;", "line 17: EALIGN is not supported: 'ealign.*add --run"),
+        ("use, sequence=ring; match; vary, name=kqf; global, q1=2.3; lmdif; endmatch;", "the MATCH with .*kqf.*--run"),
+        ("makethin, sequence=ring;", "MAKETHIN.*--run"),
+        ("use, sequence=ring; twiss; if (table(summ, q1) < 9) {value, kqf;} else {kqf = 0.5;}", "cannot be decided"),
+        ("kqf = 0.1 + (2*-kqd);", "misreads within brackets"),
+        ("qf, dx=0.001;", "qf has an offset.*--run"),
+        ("qf, l=0.4;", "inner sequence MAD-X keeps the 0.5 m"),
+        ("u: line=(qf); ring: line=(u, (mb, qd)); use, sequence=ring;", "the bracket after u"),
+        ("ring: line=(" + "(" * 300 + "qf" + ")" * 300 + "); use, sequence=ring;", "nested more than 200 deep"),
+        ("".join(f"u{i}: line=(u{i + 1});" for i in range(2000)) + "use, sequence=u0;", "nested more than 200 deep"),
         ("efcomp, dks={0, 0.01};", "EFCOMP"),
         ("seqedit, sequence=cell; remove, element=sq; endedit;", "REMOVE"),
         ("while (kqf < 0.5) {kqf = kqf + 0.1;}", "WHILE"),
@@ -141,22 +163,24 @@ def test_a_step_that_is_left_out_is_named(tmp_path, statement, notice):
         ("kqf = 2.9 / brho; brho = 6.7;", "k1 of qf is not a finite number.*brho"),
         ("kqf := kqd; kqd := -kqf;", "in terms of itself"),
         ("kqf = 0.5\nkqd = -0.4;", "line 17.*semicolon"),
-        ("mb, h1=0.1;", "h1 of the sbend mb is not supported"),
+        ("sq: solenoid, ks=0.1, xtilt=0.1;", "xtilt of the solenoid sq is not supported"),
         ("qf, kl=0.1;", "kl of the quadrupole qf"),
         ("qf, tilt;", "tilt needs a value"),
-        ("sq: matrix, rm11=1;", "no MATRIX element"),
-        ("sq: solenoid, ks=0.1, ksi=0.1;", "ksi"),
+        ("sq: matrix, tm111=1;", "tm111 of the matrix sq"),
+        ("sq: beambeam, sigx=1, sigy=1;", "BEAMBEAM"),
+        ("sq, knl={0.01}, ksl={0.01};", "bends in both planes"),
         ("sq: quadrupol, l=1;", "quadrupol is not an element type"),
         ("ring: line=(cell, absent);", "absent, which is not defined"),
         ("ring: line=(cell, other); other: line=(ring); use, sequence=ring;", "contains itself"),
         ("ring: line=(100000*(100000*cell));", "more than the limit"),
         (cell("mb, at=2; mb, at=6; qf, at=3, from=mb;") + "use, sequence=ring;", "occurs once"),
-        ("qf, l=4;", "cannot build"),
+        ("qf, l=4; use, sequence=cell;", "cannot build.*qf overlaps the start"),
         ("beam, particle=ion;", "needs a mass"),
         ("beam, energy=0.5;", "no moving particle"),
         ("beam, pc:=momentum;", "momentum has no value"),
         ("/* kqf = 1;", "cut off"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_what_would_change_the_optics_and_is_not_followed_is_refused(tmp_path, statement, cause):
     with pytest.raises(xcp.FileError, match=f"ring.madx.*{cause}") as caught:
@@ -177,6 +201,35 @@ def test_the_commands_of_a_job_file_change_nothing(tmp_path, capsys):
     assert capsys.readouterr().out == ""
 
 
+def test_lengths_stay_as_they_were_at_use(tmp_path):
+    text = HEAD + "d: drift, l=1.25; ring: line=(qf, d, mb, d, qd, d, mb, d); use, sequence=ring; d, l=1; kqf=0.44;"
+    with pytest.warns(xcp.CouplingWarning, match="keeps the lengths"):
+        line = xcp.load(written(tmp_path, text))
+    assert tunes(line) == pytest.approx(madx_twiss(text, sequence=None)[0], abs=1e-8)
+
+
+def test_the_ring_is_the_sequence_in_use_last_also_within_a_macro(tmp_path):
+    text = RING + "use, sequence=ring; go(name): macro = {use, sequence=name; twiss;}; exec, go(cell);"
+    with pytest.warns(xcp.CouplingWarning, match="taking the sequence cell"):
+        line = xcp.load(written(tmp_path, text))
+    assert tunes(line) == pytest.approx(madx_twiss(text, sequence=None)[0], abs=1e-8)
+
+
+def test_a_solenoid_follows_a_later_variable_and_says_that_madx_would_not(tmp_path):
+    text = with_extra("solenoid, l=0.8, ks:=field")
+    with pytest.warns(xcp.CouplingWarning, match="ks follows its variables.*: x"):
+        line = xcp.load(written(tmp_path, text + "field=0.1;"))
+    assert tunes(line) == pytest.approx(madx_twiss("field=0.1;" + text)[0], abs=1e-8)
+
+
+def test_curved_pole_faces_give_the_chromaticity_that_they_add_in_madx(tmp_path):
+    uncoupled = "ksq = 0;"  # MAD-X's chromaticity ignores coupling
+    texts = [with_bend(f"sbend, l=3, angle=pi/8, e1=0.1, h1={h1}, h2={-h1 / 3}") + uncoupled for h1 in (0, 2)]
+    flat, curved = (quietly_loaded(written(tmp_path, text)).twiss4d() for text in texts)
+    added = np.diff([madx_twiss(text, chromaticity=True) for text in texts], axis=0)[0]
+    assert [curved.dqx - flat.dqx, curved.dqy - flat.dqy] == pytest.approx(added, rel=1e-4)
+
+
 def test_a_shell_command_is_not_run(tmp_path):
     with pytest.warns(xcp.CouplingWarning, match="never runs a shell command"):
         xcp.load(written(tmp_path, RING + f'system, "touch {tmp_path}/ran";'))
@@ -184,7 +237,7 @@ def test_a_shell_command_is_not_run(tmp_path):
 
 
 def test_call_is_relative_to_the_calling_file_and_return_ends_that_file_alone(tmp_path):
-    written(tmp_path, MAGNETS + 'CALL, FILE="More/Strengths.txt"; return; kqf = 0;', "model/magnets")
+    written(tmp_path, MAGNETS + 'CALL, FILE="More/Strengths.txt"; return;\nkqf = 0;', "model/magnets")
     written(tmp_path, STRENGTHS + "RETURN;\nkqd = 0;", "model/More/Strengths.txt")
     job = written(tmp_path, BEAM + "call, file=model/magnets;\n" + SEQUENCES)
     assert tunes(quietly_loaded(job)) == pytest.approx(madx_twiss(RING)[0], abs=1e-8)
@@ -238,6 +291,8 @@ def test_the_ring_is_told_from_a_transfer_line_by_its_full_turn(tmp_path):
         "beam, particle=antiproton, gamma=1.5;",
         "beam, particle=pb54, mass=193.7, charge=54, brho=4.8;",
         "beam, particle=proton, beta=0.5; beam, pc=7;",
+        "beam, particle=electron, gamma=4000; beam, particle=proton;",
+        "p=2; beam, particle=proton, pc:=p; p=3;",
         "beam, particle=negmuon, energy=5, pc=1;",
         "beam, particle=proton, pc=1; beam, sequence=ring, particle=electron, pc=3;",
     ],
@@ -268,18 +323,23 @@ def test_a_knob_acts_as_a_last_strength_file_and_can_supply_a_missing_variable(t
     assert tunes(line) == pytest.approx(madx_twiss(text + "brho = 6.7;")[0], abs=1e-8)
 
 
+def test_a_knob_moves_the_beam_and_the_positions_that_follow_it(tmp_path):
+    text = STRENGTHS + MAGNETS + cell(CELL.replace("qd, at=6.5", "qd, at:=6.5+shift")) + "beam, particle=proton, pc:=p;"
+    line = quietly_loaded(written(tmp_path, "p=2; shift=0;" + text), knobs={"p": 3, "shift": 0.2})
+    assert line.particle_ref.p0c[0] == 3e9
+    assert tunes(line) == pytest.approx(madx_twiss("p=3; shift=0.2;" + text)[0], abs=1e-8)
+    line["shift"] = 0.4
+    line.regenerate_from_composer()
+    assert tunes(line) == pytest.approx(madx_twiss("p=3; shift=0.4;" + text)[0], abs=1e-8)
+
+
 def test_a_knob_that_drives_nothing_is_reported(tmp_path):
     with pytest.warns(xcp.CouplingWarning, match="setting scale changes no element"):
         xcp.load(written(tmp_path, RING + "scale = 1; kqf = 0.43 * scale;"), knobs={"scale": 1.1})
 
 
 def test_a_loaded_line_keeps_its_knobs_through_json(tmp_path):
-    text = RING + "kqf := sqrt(square); square = 0.18;"
+    text = RING + "kqf := sqrt(square); square = 0.18; kqd := -0.175 + frac(-3 - square)*(-1)^(n + 0*square); n = 2;"
     quietly_loaded(written(tmp_path, text)).to_json(tmp_path / "ring.json")
     line = quietly_loaded(tmp_path / "ring.json", knobs={"square": 0.19})
     assert tunes(line) == pytest.approx(madx_twiss(text + "square = 0.19;")[0], abs=1e-8)
-
-
-def test_a_vertical_bend_given_as_ksl_is_not_taken_for_a_kick(tmp_path):
-    with pytest.raises(xcp.FileError, match="the first ksl of x"):
-        xcp.load(written(tmp_path, with_extra("multipole, ksl={0.001}")))

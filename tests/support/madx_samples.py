@@ -45,14 +45,17 @@ def tunes(line):
     return twiss.qx, twiss.qy
 
 
-def madx_twiss(*texts, sequence="ring"):
-    """MAD-X's tunes, and its one-turn matrix."""
+def madx_twiss(*texts, sequence="ring", chromaticity=False):
+    """MAD-X's tunes and its one-turn matrix, or else its chromaticities per δ. Without `sequence`, nothing is USEd."""
     from cpymad.madx import Madx
 
     with Madx(stdout=False) as madx:
         for text in texts:
             madx.input(text)
-        madx.use(sequence)
+        if sequence:
+            madx.use(sequence)
         table = madx.twiss(rmatrix=True)
+        if chromaticity:
+            return [table.summary[key] * table.summary.pc / table.summary.energy for key in ("dq1", "dq2")]
         matrix = [[table[f"re{row}{column}"][-1] for column in range(1, 5)] for row in range(1, 5)]
         return (table.summary.q1, table.summary.q2), matrix

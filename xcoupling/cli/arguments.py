@@ -78,6 +78,9 @@ def _command(commands: Any, name: str, summary: str, writes: str, lattices: str 
     parser.add_argument("lattice", nargs=lattices, metavar="LATTICE", help=f"files in order, or one of {bundled}")
     group = parser.add_argument_group("lattice options")
     group.add_argument("--sequence", help="the ring's name, where the files hold several")
+    group.add_argument(
+        "--run", action="store_true", help="have MAD-X run the files, with their shell commands and output files"
+    )
     group.add_argument("--set", type=_assignment, action="append", default=[], metavar="KNOB=VALUE", help="repeatable")
     group.add_argument("--particle", help="such as proton or electron")
     group.add_argument(

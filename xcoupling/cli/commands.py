@@ -41,8 +41,8 @@ EXTREMES = (
 
 
 def _line(options: Namespace) -> xt.Line:
-    knobs = dict(options.set)
-    return load(*options.lattice, sequence=options.sequence, knobs=knobs, particle=options.particle, p0c=options.p0c)
+    beam = {"particle": options.particle, "p0c": options.p0c}
+    return load(*options.lattice, sequence=options.sequence, knobs=dict(options.set), run=options.run, **beam)
 
 
 def _common(options: Namespace) -> dict[str, Any]:

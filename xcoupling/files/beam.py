@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import xtrack as xt
 from scipy.constants import c, physical_constants
@@ -27,22 +28,52 @@ SPECIES = {  # mass in eV, charge
 }
 
 
-def species_of_beam(particle: str | None, numbers: Mapping[str, float]) -> tuple[float, float] | None:
-    """Mass in eV and charge that BEAM commands give. MAD-X overrules those of a particle that it knows."""
-    if particle in SPECIES:
-        return SPECIES[particle]
-    if "mass" in numbers:
-        return numbers["mass"] * GEV, numbers.get("charge", 1.0)
-    if particle is not None:
-        raise ValueError(f"the particle {particle!r} needs a mass and a charge")
-    return None
+class Beam(NamedTuple):
+    """What is known of the reference particle. None stands for what nobody has said."""
+
+    species: tuple[float, float] | None = None  # mass in eV, charge
+    p0c: float | None = None  # eV
+
+    def updated(self, particle: str | None, numbers: Mapping[str, float]) -> Beam:
+        """After a BEAM command with this particle and these attributes, which are in GeV and T m.
+
+        As in MAD-X, a particle that it knows overrules `mass` and `charge`, and a new particle keeps the energy.
+        """
+        species = self.species
+        if particle in SPECIES:
+            species = SPECIES[particle]
+        elif "mass" in numbers:
+            species = numbers["mass"] * GEV, numbers.get("charge", 1.0)
+        elif particle is not None:
+            raise ValueError(f"the particle {particle!r} needs a mass and a charge")
+        elif "charge" in numbers and species not in (None, *SPECIES.values()):
+            raise ValueError("a charge needs the particle and the mass in the same command")
+        mass, charge = species or SPECIES[DEFAULT_PARTICLE]
+        if not (0 < mass < math.inf and 0 < abs(charge) < math.inf):
+            raise ValueError("the particle needs a mass and a charge")
+        if (key := next((key for key in ENERGY_ATTRIBUTES if key in numbers), None)) is not None:
+            return Beam(species, _momentum(key, numbers[key], mass, charge))
+        if self.p0c is None or species == self.species:
+            return Beam(species, self.p0c)
+        return Beam(species, _momentum("energy", self.quantities()["energy"], mass, charge))
+
+    def before(self, other: Beam) -> Beam:
+        """This beam, with what it leaves open taken from the other."""
+        return Beam(self.species or other.species, self.p0c or other.p0c)
+
+    def quantities(self) -> dict[str, float]:
+        """What expressions may read as beam->name, in MAD-X's units."""
+        mass, charge = self.species or SPECIES[DEFAULT_PARTICLE]
+        known = {"mass": mass / GEV, "charge": charge}
+        if (p0c := self.p0c) is None:
+            return known
+        energy = math.hypot(mass, p0c)
+        known |= {"pc": p0c / GEV, "energy": energy / GEV, "gamma": energy / mass, "beta": p0c / energy}
+        return known | {"brho": p0c / (c * abs(charge))}
 
 
-def momentum_of_beam(numbers: Mapping[str, float], mass: float, charge: float) -> float | None:
-    """p0c in eV from the attributes of BEAM commands, which are in GeV and T m."""
-    if (key := next((key for key in ENERGY_ATTRIBUTES if key in numbers), None)) is None:
-        return None
-    value = numbers[key]
+def _momentum(key: str, value: float, mass: float, charge: float) -> float:
+    """p0c in eV."""
     low, high = {"energy": (mass / GEV, math.inf), "gamma": (1, math.inf), "beta": (0, 1)}.get(key, (0, math.inf))
     if not low < value < high:
         raise ValueError(f"no moving particle has {key} = {value:g}")
@@ -53,20 +84,6 @@ def momentum_of_beam(numbers: Mapping[str, float], mass: float, charge: float) -
     if key == "beta":
         return mass * value / math.sqrt(1 - value**2)
     return value * (GEV if key == "pc" else c * abs(charge))
-
-
-def beam_quantities(mass: float, charge: float, p0c: float) -> dict[str, float]:
-    """What expressions may read as beam->name, in MAD-X's units."""
-    energy = math.hypot(mass, p0c)
-    return {
-        "mass": mass / GEV,
-        "charge": charge,
-        "pc": p0c / GEV,
-        "energy": energy / GEV,
-        "gamma": energy / mass,
-        "beta": p0c / energy,
-        "brho": p0c / (c * abs(charge)),
-    }
 
 
 def named_species(particle: str) -> tuple[float, float]:
@@ -80,14 +97,15 @@ def named_species(particle: str) -> tuple[float, float]:
     return float(found.mass0), float(found.q0)
 
 
-def reference_particle(species: tuple[float, float] | None, p0c: float | None) -> xt.Particles:
-    """The particle, with whatever is not known assumed and said."""
+def reference_particle(beam: Beam, quiet: bool = False) -> xt.Particles:
+    """The particle, with whatever is not known assumed and, unless `quiet`, said."""
+    species, p0c = beam
     mass, charge = species or SPECIES[DEFAULT_PARTICLE]
     assumed = [] if species else [f"{DEFAULT_PARTICLE}s"]
     if p0c is None:
         p0c = math.sqrt(DEFAULT_ENERGY**2 - mass**2) if mass < DEFAULT_ENERGY else DEFAULT_ENERGY
         assumed.append(f"p0c = {p0c / GEV:.4g} GeV")
-    if assumed:
+    if assumed and not quiet:
         lacking = "beam" if len(assumed) == 2 else "momentum" if species else "particle"
         notify(f"no {lacking} is given: assuming {' with '.join(assumed)} (set the particle and p0c to change that)")
     return xt.Particles(mass0=mass, q0=charge, p0c=p0c)

@@ -17,16 +17,21 @@ def choose_model(element: object, skew: bool = False) -> None:
     whose edges see a large orbit. 'mat-kick-mat' is exact in the gradient and a little cheaper, but expands in the
     orbit: 3e-3 in LEIR. The 'full' edge costs more than 'dipole-only' for a quadrupole fringe that MAD-X lacks.
 
-    A quadrupole's skew strength gets a single kick by default, which is wrong in second order. `skew` says that this
-    strength follows a knob, even if it is zero now.
+    A quadrupole's skew strength and gradient errors get a single kick by default, which is wrong in second order.
+    `skew` says that the skew strength follows a knob, even if it is zero now.
     """
     if isinstance(element, xt.Bend | xt.RBend):
         element.model = "bend-kick-bend"
         element.edge_entry_model = element.edge_exit_model = "dipole-only"
-        if element.k1:
-            _integrate(element, abs(element.k1) + element.h**2)
-    elif isinstance(element, xt.Quadrupole) and (skew or element.k1s):
-        _integrate(element, math.hypot(element.k1, element.k1s))
+        if element.k1 or _gradient_error(element):
+            _integrate(element, abs(element.k1) + _gradient_error(element) + element.h**2)
+    elif isinstance(element, xt.Quadrupole) and (skew or element.k1s or _gradient_error(element)):
+        _integrate(element, math.hypot(element.k1, element.k1s) + _gradient_error(element))
+
+
+def _gradient_error(magnet: xt.Bend | xt.RBend | xt.Quadrupole) -> float:
+    """The size of the gradient in `knl` and `ksl`, in 1/m²."""
+    return math.hypot(magnet.knl[1], magnet.ksl[1]) / abs(magnet.length) if magnet.length else 0.0
 
 
 def _integrate(magnet: xt.Bend | xt.RBend | xt.Quadrupole, focusing: float) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection
 from ..errors import FileError, unknown_name
 from .text import listing, notify
 
+MAX_ELEMENTS = 5_000_000  # several hundred LHCs; nested repeats reach any size in a few lines
 FULL_TURN_TOLERANCE = 0.05  # rad; far above rounded bend angles, and below the angle of a missing cell
 
 

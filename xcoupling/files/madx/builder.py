@@ -1,10 +1,11 @@
-"""From what MAD-X files define to an xtrack line, through xtrack's loader."""
+"""From a flat ring of MAD-X elements to an xtrack line with live knobs, for plain files and jobs alike."""
 
 from __future__ import annotations
 
-import functools
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -13,181 +14,160 @@ import xtrack as xt
 from ...errors import FileError
 from ...progress import WatchedElements
 from ..models import choose_model
-from ..rings import choose_ring
+from ..rings import MAX_ELEMENTS
 from ..text import blamed_on, listing, notify
 from . import internals, vocabulary
-from .definitions import BeamLine, Definitions, Element, Sequence
-from .statements import Statement
+from .conversion import convert
+from .definitions import Element, Sequence
+from .layout import POSITION_TOLERANCE, Slot
+from .magnet import Part, Setting
+from .symbols import Quantity, Symbols
 from .variables import Value, Variables
 
-POSITION_TOLERANCE = 1e-6  # m; overlaps and gaps below it are rounding, to MAD-X too
-MAX_ELEMENTS = 5_000_000  # several hundred LHCs; nested repeats reach any size in a few lines
+DIRECTION = "madx_bv"  # the key, in a line's metadata, that says that its strengths are reversed
+SHARED_DIGITS = 12  # gaps that agree to so many decimals are one drift, as in MAD-X
+SMALL_ANGLE = 0.01  # rad; up to here, which way a pole face points makes little difference
+
+_Link = tuple[str, tuple[int, ...], Quantity]  # a field, the place in it if it is an array, and its expression
 
 
-def builder_for(env: xt.Environment) -> Callable[[dict[str, Any], dict[str, Any]], None]:
-    """Prepare an empty environment for MAD-X's elements."""
-    return internals.madx_builder(env, POSITION_TOLERANCE)
+@dataclass
+class Ring:
+    """A sequence as MAD-X's twiss would go through it."""
+
+    name: str
+    slots: list[Slot]
+    elements: dict[str, Element]
+    variables: Variables
+    bv: float
+    options: dict[str, bool]
+    written: Sequence | None = None  # the sequence, if it has nothing but these elements in this order
 
 
-def find_ring(defined: Definitions, place: str, wanted: str | None) -> str:
-    """The name of the sequence to load."""
-    if wanted is None and len(set(defined.used)) == 1:
-        wanted = defined.used[0]
-    inner = {member for name in defined.lines for member, _ in _members(defined, name)}
-
-    @functools.cache
-    def bend_angle(name: str) -> float:
-        if name in defined.lines:
-            return sum(count * bend_angle(member) for member, count in _members(defined, name))
-        values = defined.elements[name].values if name in defined.elements else {}
-        return float(np.ravel(values["angle"].now if "angle" in values else values.get("knl", Value(0.0)).now)[0])
-
-    with blamed_on(place, "the sequences cannot be told apart"):
-        return choose_ring(place, defined.lines, [n for n in defined.lines if n not in inner], bend_angle, wanted)
-
-
-def build_ring(
-    defined: Definitions, ring: str, place: str, build: Callable[[dict[str, Any], dict[str, Any]], None]
-) -> xt.Line:
-    """The sequence `ring` as a line. Only what it needs is built, and only that has to be valid."""
-    lines, elements = _needed(defined, ring)
-    _check_values(defined, lines, elements)
-    beam = defined.beam_of(ring)
-    direction = beam.values["bv"].now if beam and "bv" in beam.values else None
-    if direction is None and ring.endswith("b2") and f"{ring[:-1]}1" in defined.lines:
-        notify(f"if {ring} runs against its sequence, as the LHC's beam 2 does, add: beam, sequence={ring}, bv=-1;")
-    if any(element.has_aperture for element in elements.values()):
-        notify("the apertures are left out, as in MAD-X's twiss")
-    env = defined.variables.env
-    with blamed_on(place, f"xtrack cannot build the sequence {ring}"):
-        described = {name: _for_xtrack(name, one, defined, direction == -1) for name, one in elements.items()}
-        build(WatchedElements(described), {name: _line_for_xtrack(defined, name) for name in lines})
-        for name in lines:
-            env.lines[name].end_compose()
-        for name, given in described.items():
-            if given.get("fint") is not None and elements[name].kind == "dipedge":
-                env.set(name, fint=given["fint"])  # xtrack's loader files it under a bend's name for it
-            choose_model(env.get(name), skew="k1s" in given and not isinstance(given["k1s"], float))
-    return env.lines[ring]
+def build_line(ring: Ring, particle: xt.Particles, place: str) -> tuple[xt.Line, list[int]]:
+    """The line, and how many of its elements lie before the end of each slot."""
+    if len(ring.slots) > MAX_ELEMENTS:
+        raise FileError(f"{place}: {ring.name} has more than the limit of {MAX_ELEMENTS} elements")
+    _check(ring)
+    env = xt.Environment()
+    symbols = Symbols(ring.variables, env)
+    setting = Setting(symbols, particle, ring.bv, ring.options["rbarc"], ring.options["thin_foc"])
+    factory = _Factory(env)
+    with internals.shared_names(env), blamed_on(place, f"xtrack cannot build the sequence {ring.name}"):
+        symbols.export()
+        names: dict[Slot, list[str]] = {}
+        for name, element in WatchedElements(ring.elements).items():
+            names[name] = [factory.add(name + part.suffix, part) for part in convert(name, element, setting)]
+        drifts: dict[float, str] = {}
+        for gap in dict.fromkeys(slot for slot in ring.slots if isinstance(slot, float)):
+            if (key := round(gap, SHARED_DIGITS)) not in drifts:
+                drifts[key] = factory.add(f"||drift_{len(drifts) + 1}", Part(xt.Drift, {"length": gap}))
+            names[gap] = [drifts[key]]
+        line = env.new_line(name=ring.name)
+    line.element_names = [name for slot in ring.slots for name in names[slot]]
+    line.composer = _composer(ring, line, symbols)
+    line.particle_ref = particle
+    if ring.bv < 0:
+        line.metadata[DIRECTION] = -1
+    return line, list(accumulate(len(names[slot]) for slot in ring.slots))
 
 
-def report_undefined(variables: Variables, values: Iterable[Value]) -> None:
-    """Say once which variables count as zero. Those defined too late come first: they are rarely meant."""
-    missing = variables.missing(values)
-    if late := sorted(missing - variables.undefined):
-        notify(f"used with '=' before they have a value, and counted as zero there: {listing(late)}")
-    if never := sorted(missing & variables.undefined, key=lambda name: (len(name), name)):
-        notify(f"undefined variables that count as zero: {listing(never)}")
+class _Factory:
+    """Makes elements as copies of the first one with the same numbers, which is several times faster."""
 
+    def __init__(self, env: xt.Environment) -> None:
+        self._env = env
+        self._buffer = internals.new_buffer()
+        self._firsts: dict[tuple[Any, ...], Any] = {}
 
-def not_finite(variables: Variables, value: Value, what: str, place: object) -> FileError:
-    missing = sorted(variables.missing([value]))
-    cause = f"it depends on {listing(missing)}, with no value where it is used" if missing else "check its expression"
-    return FileError(f"{place}: {what} is not a finite number: {cause}")
-
-
-def _members(defined: Definitions, name: str) -> Iterator[tuple[str, int]]:
-    """The direct members of a sequence or line, with their repeat counts."""
-
-    def nested(members: list[Any], count: int) -> Iterator[tuple[str, int]]:
-        for member, body in members:
-            repeat = count * body.get("_repeat", 1)
-            yield from nested(body["elements"], repeat) if member is None else [(member, repeat)]
-
-    line = defined.lines[name]
-    return nested(line.members, 1) if isinstance(line, BeamLine) else ((one.name, 1) for one in line.placements)
-
-
-def _needed(defined: Definitions, ring: str) -> tuple[list[str], dict[str, Element]]:
-    """The ring's sequences, inner ones first, and its elements."""
-    sizes: dict[str, int] = {}
-    elements: dict[str, Element] = {}
-
-    def visit(name: str, outer: tuple[str, ...], origin: Statement) -> int:
-        if name in outer:
-            raise origin.error(f"{name} contains itself")
-        if name not in defined.lines:
-            if name not in defined.elements:
-                raise origin.error(f"it holds {name}, which is not defined")
-            elements[name] = defined.elements[name]
-            return 1
-        if name not in sizes:
-            origin = defined.lines[name].origin
-            sizes[name] = sum(n * visit(member, (*outer, name), origin) for member, n in _members(defined, name))
-            if sizes[name] > MAX_ELEMENTS:
-                raise origin.error(f"more than the limit of {MAX_ELEMENTS} elements")
-        return sizes[name]
-
-    if not visit(ring, (), origin := defined.lines[ring].origin):
-        raise origin.error("the sequence is empty")
-    return list(sizes), elements
-
-
-def _check_values(defined: Definitions, lines: list[str], elements: dict[str, Element]) -> None:
-    checked = [(v, f"{key} of {name}", one.origin) for name, one in elements.items() for key, v in one.values.items()]
-    for name in lines:
-        if isinstance(sequence := defined.lines[name], Sequence):
-            checked.append((sequence.length, f"the length of {name}", sequence.origin))
-            checked += [(one.at, f"the position of {one.name}", one.origin) for one in sequence.placements]
-    for value, what, origin in checked:
-        with blamed_on(origin, f"{what} cannot be evaluated"):
-            if not value.finite:
-                raise not_finite(defined.variables, value, what, origin)
-    report_undefined(defined.variables, (value for value, _, _ in checked))
-
-
-def _for_xtrack(name: str, element: Element, defined: Definitions, backwards: bool) -> dict[str, Any]:
-    """The element as xtrack's loader wants it, without the forms that it would misread."""
-    kind = element.kind
-    if kind not in vocabulary.HONOURED:
-        raise element.origin.error(f"xtrack's MAD-X reader has no {kind.upper()} element")
-    for key, value in element.values.items():
-        if key not in vocabulary.HONOURED[kind] | vocabulary.IDLE_ELSEWHERE and np.any(value.now):
-            raise FileError(f"{element.origin}: {key} of the {kind} {name} is not supported, and is not zero")
-    values = {key: value for key, value in element.values.items() if key in vocabulary.HONOURED[kind]}
-    if "ksl" in values and np.ravel(values["ksl"].now)[:1].any():  # to MAD-X a vertical bend, to xtrack a kick
-        raise FileError(f"{element.origin}: the first ksl of {name} is not supported: use knl with tilt, or a VKICKER")
-    if "k0" in values and values["k0"].now == 0:
-        del values["k0"]  # to MAD-X this means "follow the angle", to xtrack "no field"
-    if "fintx" in values and values["fintx"].now < 0:
-        del values["fintx"]  # "the same as fint"
-    given = {key: value.expression for key, value in values.items()}
-    for key in given.keys() & {"knl", "ksl"}:
-        given[key] = list(given[key]) if isinstance(given[key], list) else [given[key]]
-    if kind == "rbend" and not defined.rbarc and {"l", "angle"} <= given.keys():
-        given["l"] = given["l"] * defined.variables.env.functions["sinc"](given["angle"] / 2)  # arc to chord
-    if backwards and not kind.endswith("rotation"):
-        for key in given.keys() & vocabulary.FLIPPED_BY_BV:
-            given[key] = [-item for item in given[key]] if isinstance(given[key], list) else -given[key]
-    return {"parent": "placeholder" if kind in vocabulary.DRIFT_WHEN_OFF else kind, **given}
-
-
-def _line_for_xtrack(defined: Definitions, name: str) -> dict[str, Any]:
-    line = defined.lines[name]
-    if isinstance(line, BeamLine):
-        return {"parent": "line", "elements": _flattened(defined, line.members)}
-    placed, counts = [], Counter(one.name for one in line.placements)
-    for one in line.placements:
-        if one.start and counts[one.start] != 1:
-            raise one.origin.error("from= must name an element that occurs once in this sequence")
-        if isinstance(inner := defined.lines.get(one.name), Sequence) and inner.refpos:
-            raise inner.origin.error("refpos is not supported")
-        # MAD-X counts from= from the other element's centre, and xtrack from the point that `refer` names.
-        placed.append((one.name, {"at": one.at.expression} | ({"from": f"{one.start}@center"} if one.start else {})))
-    return {"parent": "sequence", "l": line.length.expression, "refer": line.refer, "elements": placed}
-
-
-def _flattened(defined: Definitions, members: list[Any]) -> list[tuple[str, dict[str, Any]]]:
-    """A LINE with its repeats and reflections carried out: xtrack does not reflect a line within brackets."""
-    flat: list[tuple[str, dict[str, Any]]] = []
-    for name, body in members:
-        if name is None:
-            part = _flattened(defined, body["elements"])
-        elif isinstance(line := defined.lines.get(name), BeamLine):
-            part = _flattened(defined, line.members)
+    def add(self, name: str, part: Part) -> str:
+        links: list[_Link] = []
+        numbers = {key: _numbers(field, key, (), links) for key, field in part.fields.items()}
+        skew = any(key == "k1s" for key, _, _ in links)
+        if (first := self._firsts.get(key := (part.kind, skew, *numbers.items()))) is None:
+            arrays = {key: np.array(value) for key, value in numbers.items() if isinstance(value, tuple)}
+            element = self._firsts[key] = part.kind(**numbers | arrays, _buffer=self._buffer)
+            choose_model(element, skew)
         else:
-            part = [(name, {})]
-        if body.get("_invert"):
-            part = [(member, {"_invert": not how.get("_invert")}) for member, how in reversed(part)]
-        flat += part * body.get("_repeat", 1)
-    return flat
+            element = first.copy(_buffer=self._buffer)
+        self._env.elements[name] = element
+        for field, index, expression in links:
+            internals.bind(self._env, internals.field_ref(self._env, name, field, index), expression)
+        return name
+
+
+def _numbers(field: Any, key: str, index: tuple[int, ...], links: list[_Link]) -> Any:
+    """What a field is worth now. Its expressions are added to `links`."""
+    if isinstance(field, list):
+        return tuple(_numbers(item, key, (*index, i), links) for i, item in enumerate(field))
+    if isinstance(field, float | bool):
+        return field
+    links.append((key, index, field))
+    return float(internals.current_value(field))
+
+
+def _composer(ring: Ring, line: xt.Line, symbols: Symbols) -> xt.Composer:
+    """What `line.regenerate_from_composer` starts from."""
+    if (sequence := ring.written) is None or any(".." in name for name in line.element_names):
+        return xt.Composer(line.env, list(line.element_names))
+    places = [
+        xt.Place(one.name, symbols.quantity(one.at), one.start, from_anchor=one.start and "center", env=line.env)
+        for one in sequence.placements
+    ]
+    refer = {0.0: "start", 0.5: "center", 1.0: "end"}[sequence.share_before]
+    return xt.Composer(line.env, places, symbols.quantity(sequence.length), refer, POSITION_TOLERANCE)
+
+
+def _check(ring: Ring) -> None:
+    """Refuse what cannot be built, and say what is left out."""
+    variables = ring.variables
+    left_out = defaultdict(list)
+    numbers: dict[Value, float] = {}
+    for name, element in ring.elements.items():
+        kind = element.kind
+        for key, order, value in _attributes(element):
+            if (number := numbers.get(value)) is None:
+                number = numbers[value] = variables.number(value, f"{key} of {name}", element.origin)
+            if not number or key in vocabulary.HONOURED[kind] or key in vocabulary.MISALIGNMENTS:
+                continue
+            if key in ("dkn", "dks"):
+                if kind != "multipole" and order not in vocabulary.ERROR_ORDERS.get(kind, ((), ()))[key == "dks"]:
+                    left_out[f"the field error {key} of order {order}"].append(name)
+            elif key in vocabulary.LEFT_OUT_BY_TWISS.get(kind, ()):
+                left_out[key].append(name)
+            elif key not in vocabulary.IDLE_ELSEWHERE and (kind != "beambeam" or _is_charged(element, variables)):
+                raise FileError(f"{element.origin}: {key} of the {kind} {name} is not supported, and is not zero")
+        if kind == "beambeam" and _is_charged(element, variables):
+            raise FileError(f"{element.origin}: the BEAMBEAM element {name} is not supported, unless its charge is 0")
+    variables.report_undefined(numbers)
+    if left_out:
+        first = [
+            f"{what} in {names[0]}" + f" and {len(names) - 1} more" * (len(names) > 1)
+            for what, names in left_out.items()
+        ]
+        notify(f"left out, as in MAD-X's twiss: {listing(first)}")
+    if any(element.has_aperture for element in ring.elements.values()):
+        notify("the apertures are left out, as in MAD-X's twiss")
+    if ring.bv < 0 and (bends := [name for name, one in ring.elements.items() if _has_wrong_faces(one, variables)]):
+        notify(
+            f"as in MAD-X, bv=-1 turns pole faces the wrong way, unlike those of an SBEND without k0: {listing(bends)}"
+        )
+
+
+def _has_wrong_faces(element: Element, variables: Variables) -> bool:
+    if element.kind not in ("sbend", "rbend"):
+        return False
+    k0, e1, e2, angle = (abs(variables.now(element.value(key)).number) for key in ("k0", "e1", "e2", "angle"))
+    return (max(e1, e2) if k0 else angle / 2 * (element.kind == "rbend")) > SMALL_ANGLE
+
+
+def _attributes(element: Element) -> Iterator[tuple[str, int, Value]]:
+    for key, value in element.values.items():
+        yield key, 0, value
+    for key, values in element.lists.items():
+        for order, value in enumerate(values):
+            yield key, order, value
+
+
+def _is_charged(element: Element, variables: Variables) -> bool:
+    return variables.now(element.value("charge")).number != 0

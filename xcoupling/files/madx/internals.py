@@ -1,12 +1,14 @@
-"""Every use, for loading files, of a name that xtrack or xdeps does not promise to keep."""
+"""Every use, for loading MAD-X input, of a name that xtrack, xdeps or cpymad does not promise to keep."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import importlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import xobjects as xo
 import xtrack as xt
 
 from ...errors import CouplingError
@@ -23,30 +25,9 @@ def _need(owner: Any, name: str) -> Any:
         ) from None
 
 
-def madx_constants() -> dict[str, Any]:
-    """The constants that MAD-X predefines."""
-    return dict(_need("xtrack.mad_parser.loader", "CONSTANTS"))
-
-
-def madx_parser(variables: Any, functions: Any) -> Callable[[str], dict[str, Any]]:
-    """xtrack's MAD-X parser, as a function from one statement to its 'parameters' and 'lines'."""
-    parse = _need(_need("xtrack.mad_parser.parse", "MadxParser")(variables, functions), "parse_string")
-
-    def parse_alone(statement: str) -> dict[str, Any]:
-        gathered = parse(statement)  # the parser adds to the same dictionaries on every call
-        result = {key: dict(gathered[key]) for key in ("parameters", "lines")}
-        for key in result:
-            gathered[key].clear()
-        return result
-
-    return parse_alone
-
-
-def madx_builder(env: xt.Environment, s_tol: float) -> Callable[[dict[str, Any], dict[str, Any]], None]:
-    """xtrack's MAD-X loader, as a function that adds parsed elements and lines to `env`."""
-    build = _need(_need("xtrack.mad_parser.loader", "MadxLoader")(env=env, s_tol=s_tol), "load_parsed_dict")
-    env.vars.default_to_zero = False
-    return lambda elements, lines: build({"elements": elements, "lines": lines, "parameters": {}, "beams": []})
+def new_buffer() -> Any:
+    """Memory for the elements of one line, from which a tracker need not move them."""
+    return xo.context_default.new_buffer()
 
 
 def shared_names(env: xt.Environment) -> contextlib.AbstractContextManager[None]:
@@ -67,8 +48,52 @@ def overridden_functions(env: xt.Environment, functions: Mapping[str, Callable[.
             del table[name]
 
 
-def current_value(expression: Any) -> Any:
-    """What a number, a deferred expression or a list of them is worth now."""
-    if isinstance(expression, list):
-        return [current_value(item) for item in expression]
-    return expression if isinstance(expression, int | float | complex) else _need(expression, "_get_value")()
+def field_ref(env: xt.Environment, element: str, field: str, index: tuple[int, ...] = ()) -> Any:
+    """The reference to an element's field, or to one entry of it."""
+    ref = getattr(_need(env, "_xdeps_eref")[element], field)
+    return ref[index[0] if len(index) == 1 else index] if index else ref
+
+
+def bind(env: xt.Environment, target: Any, expression: Any) -> None:
+    """Make `target`, which already has the right value and no expression, follow `expression` from now on."""
+    env.ref_manager.register(_task_type()(target, expression))
+
+
+@functools.cache
+def _task_type() -> Any:
+    return _need("xdeps.tasks", "ExprTask")
+
+
+def assign(env: xt.Environment, target: Any, quantity: Any) -> None:
+    """Set `target` to a number or an expression, and bring up to date what follows it."""
+    env.ref_manager.set_value(target, quantity)
+
+
+def depends_on(quantity: Any, ref: Any) -> bool:
+    """Whether an expression needs `ref`, directly or not."""
+    if isinstance(quantity, float):
+        return False
+    return not _need(quantity, "_get_dependencies")().isdisjoint([ref, *_followers(ref)])
+
+
+def _followers(ref: Any) -> list[Any]:
+    tasks = _need(ref, "_manager").tasks
+    return [target for target in _need(ref, "_find_dependant_targets")() if target in tasks]
+
+
+def current_value(quantity: Any) -> Any:
+    """What a number or a deferred expression is worth now."""
+    return quantity if isinstance(quantity, float) else _need(quantity, "_get_value")()
+
+
+def evaluator_of(madx: Any) -> Callable[..., Any]:
+    """Python's `eval` in the process where this cpymad instance keeps its MAD-X."""
+    service = vars(madx).get("_service")
+    return eval if service is None else service.get_module("builtins").eval
+
+
+def kill(madx: Any) -> None:
+    """End a MAD-X process that was started here, whatever it is doing."""
+    process = vars(madx)["_process"]
+    process.kill()
+    process.wait()

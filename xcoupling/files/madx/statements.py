@@ -1,45 +1,68 @@
-"""MAD-X text cut into statements, so that each can be checked before xtrack's parser sees its expressions."""
+"""MAD-X text cut into statements, and statements into attributes."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from ...errors import FileError
-from ..text import one_line
+from ..text import notify, one_line
+from .expressions import NAME
 
-NAME = r"[a-z_.][\w.$]*"
 QUOTED_LENGTH = 60  # characters of a statement that a message quotes
+ADVICE = "; to have MAD-X run the files, add --run, or run=True in Python"
 
-_STRING = r""""[^"\n]*"|'[^'\n]*'"""
-_COMMENT = re.compile(r""""[^"\n]*"|'[^'\n]*'|(?:!|//)[^\n]*|/\*.*?(?:\*/|\Z)|&[ \t]*(?=\n|!|//)""", re.DOTALL)
-_DELIMITER = re.compile(rf"{_STRING}|[;{{}}]")
-_COMMA = re.compile(rf"{_STRING}|[,(){{}}]")
-_BLOCK_HEAD = re.compile(r"\s*(?:(?:if|elseif|while)\s*\(.*\)|else|[^:]+:\s*macro\s*=)\s*", re.DOTALL | re.IGNORECASE)
-_ATTRIBUTE = re.compile(rf"({NAME})\s*(:?=)\s*(.*)|([-+]?)\s*({NAME})", re.DOTALL)
+STRING = r""""[^"\n]*"|'[^'\n]*'"""
+_COMMENT = re.compile(rf"{STRING}|![^\n]*|//[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
+_DELIMITER = re.compile(rf"{STRING}|;|{{|}}")
+_COMMA = re.compile(rf"{STRING}|[,(){{}}]")
+_NESTED = re.compile(r"""[{"']|\([^),]*,""")
+_BLOCK_HEAD = re.compile(r"(?:(?:if|else\s*if|while)\s*\(.*\)|else|[^:]+:\s*macro\s*=)\s*", re.DOTALL | re.IGNORECASE)
+_ATTRIBUTE = re.compile(rf"({NAME})\s*(:?)\s*=\s*(.*)|([-+]?)\s*({NAME})", re.DOTALL)
 _BLANK = re.compile(r"\s*")
+_LINE_END = re.compile(r"(?:[^\S\n]|;)*(?:\n|\Z)")
 
 
-@dataclass(frozen=True)
-class Statement:
+class Statement(NamedTuple):
     """A statement without its semicolon, or the head and body of an `if`, a `while` or a macro."""
 
     text: str
     path: Path
     line: int
+    ends_line: bool = True  # MAD-X takes its input by lines, and some statements act on the rest of theirs
     body: str | None = None
     body_line: int = 0
 
     def __str__(self) -> str:
         return f"{self.path}, line {self.line}"
 
+    @property
+    def quoted(self) -> str:
+        return f"'{one_line(self.text, QUOTED_LENGTH)}'"
+
     def error(self, cause: str) -> FileError:
-        return FileError(f"{self}: {cause}: '{one_line(self.text, QUOTED_LENGTH)}'")
+        """For a statement that is at fault."""
+        return FileError(f"{self}: {cause}: {self.quoted}")
+
+    def refusal(self, cause: str) -> FileError:
+        """For a statement that MAD-X may be able to follow."""
+        return FileError(f"{self.error(cause)}{ADVICE}")
 
     def inner(self) -> Iterator[Statement]:
-        return _split(f"{self.body};", self.path, self.body_line)
+        return _split(self.body or "", self.path, self.body_line, within=True)
+
+
+class Given(NamedTuple):
+    """An attribute's text. That of a flag is 'true' or 'false'."""
+
+    text: str
+    deferred: bool = False
+
+    @property
+    def word(self) -> str:
+        return unquoted(self.text)
 
 
 def statements(text: str, path: Path) -> Iterator[Statement]:
@@ -47,12 +70,28 @@ def statements(text: str, path: Path) -> Iterator[Statement]:
     return _split(_COMMENT.sub(_blank_comment, text.replace("\xa0", " ")), path, 1)
 
 
-def attributes(text: str) -> Iterator[tuple[str, str, str]]:
-    """(name, '=' or ':=', value) of each comma-separated attribute. A flag has the value 'true' or 'false'."""
-    for item in _items(text):
+def attributes(text: str) -> dict[str, Given]:
+    """The comma-separated attributes of a statement, by name."""
+    given = {}
+    for item in items(text.replace("&", " ")):
         if not (match := _ATTRIBUTE.fullmatch(item)):
             raise ValueError(f"expected name=value, found '{one_line(item, QUOTED_LENGTH)}'")
-        yield (match[1], match[2], match[3]) if match[1] else (match[5], "=", "false" if match[4] == "-" else "true")
+        key, colon, value, sign, flag = match.groups()
+        given[key or flag] = Given(value, bool(colon)) if key else Given("false" if sign == "-" else "true")
+    return given
+
+
+def items(text: str) -> list[str]:
+    """The parts between commas that are in no bracket and no string."""
+    if not _NESTED.search(text):
+        return [item for part in text.split(",") if (item := part.strip())]
+    parts, start, depth = [], 0, 0
+    for match in _COMMA.finditer(text):
+        depth += (match[0] in "({") - (match[0] in ")}")
+        if match[0] == "," and depth == 0:
+            parts.append(text[start : match.start()].strip())
+            start = match.end()
+    return [item for item in [*parts, text[start:].strip()] if item]
 
 
 def unquoted(text: str) -> str:
@@ -68,42 +107,36 @@ def _blank_comment(match: re.Match[str]) -> str:
     return " " + "\n" * found.count("\n")
 
 
-def _split(text: str, path: Path, line: int) -> Iterator[Statement]:
+def _split(text: str, path: Path, line: int, within: bool = False) -> Iterator[Statement]:
     start = depth = 0
     opening = None
     for match in _DELIMITER.finditer(text):
         mark, end = match[0], match.start()
         if mark == "{":
-            if depth == 0 and _BLOCK_HEAD.fullmatch(text, start, end):
+            if depth == 0 and _BLOCK_HEAD.fullmatch(text, _after_blanks(text, start), end):
                 opening = end
             depth += 1
         elif mark == "}":
             depth -= 1
         if (mark == ";" and opening is None) or (mark == "}" and depth == 0 and opening is not None):
             if head := text[start : end if opening is None else opening].strip():
-                first = line + _leading_lines(text, start)
+                first = line + text.count("\n", start, _after_blanks(text, start))
+                last = not within and _LINE_END.match(text, end + 1) is not None
                 if opening is None:
-                    yield Statement(head, path, first)
+                    yield Statement(head, path, first, last)
                 else:
-                    yield Statement(head, path, first, text[opening + 1 : end], line + text.count("\n", start, opening))
+                    body_line = line + text.count("\n", start, opening)
+                    yield Statement(head, path, first, last, text[opening + 1 : end], body_line)
             line += text.count("\n", start, end)
             start, depth, opening = end + 1, 0, None
     if rest := text[start:].strip():
-        unfinished = Statement(rest, path, line + _leading_lines(text, start))
-        if rest.lower() not in ("return", "stop", "exit", "quit"):
+        unfinished = Statement(rest, path, line + text.count("\n", start, _after_blanks(text, start)))
+        if within:
+            notify(f"{unfinished}: skipped, as in MAD-X, for want of a semicolon: {unfinished.quoted}")
+        elif rest.lower() not in ("return", "stop", "exit", "quit") and not re.fullmatch(r"(#.*\s*)+", rest):
             raise unfinished.error("the file is cut off or is not a lattice, as it ends in mid-statement")
 
 
-def _leading_lines(text: str, start: int) -> int:
+def _after_blanks(text: str, start: int) -> int:
     blank = _BLANK.match(text, start)
-    return blank[0].count("\n") if blank else 0
-
-
-def _items(text: str) -> list[str]:
-    items, start, depth = [], 0, 0
-    for match in _COMMA.finditer(text):
-        depth += (match[0] in "({") - (match[0] in ")}")
-        if match[0] == "," and depth == 0:
-            items.append(text[start : match.start()].strip())
-            start = match.end()
-    return [item for item in [*items, text[start:].strip()] if item]
+    return blank.end() if blank else start

@@ -1,29 +1,39 @@
-"""MAD-X variables and expressions in an xtrack environment, with a record of what was never defined."""
+"""MAD-X's variables and their values, with a record of what was never defined."""
 
 from __future__ import annotations
 
-import contextlib
 import math
 import operator
 import re
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
-import numpy as np
-import xtrack as xt
+from ...errors import FileError
+from ..text import listing, notify
+from .expressions import NUMBER, OPERATORS, NeedsMadx, Program, evaluate, parse
+from .statements import ADVICE, Given, Statement, items
 
-from ..text import notify
-from . import internals
-from .statements import NAME
+CONSTANTS = {  # of MAD-X 5.09.03, which gives its own version as 50902
+    "version": 50902.0,
+    "pi": math.pi,
+    "twopi": math.tau,
+    "degrad": 180 / math.pi,
+    "raddeg": math.pi / 180,
+    "e": math.e,
+    "amu0": 4e-7 * math.pi,
+    "emass": 0.51099895e-3,
+    "mumass": 0.1056583755,
+    "nmass": 0.93956542052,
+    "umass": 0.93149410242,
+    "pmass": 0.93827208816,
+    "clight": 299792458.0,
+    "qelect": 1.602176634e-19,
+    "hbar": 6.582119569e-25,
+    "erad": 2.8179403262e-15,
+    "prad": 1.5346982671888944e-18,
+}
 
-MADX_VERSION = 50903.0  # what `version` is worth in files that test it: MAD-X 5.09.03
-
-_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?")
-_FORTRAN_EXPONENT = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+)d(?=[-+]?\d)")
-_LEADING_MINUS = re.compile(r"(^|[({,])\s*-")
-_ARROW = re.compile(rf"({NAME})\s*->\s*({NAME})")
-_NEEDS_MADX = re.compile(r"(?<![\w.])(table|tabindex|tabstring|ranf|gauss|tgauss|exist)\s*\(")
+_PLAIN_NUMBER = re.compile(rf"[-+]?{NUMBER.replace('[ed]', 'e')}", re.ASCII)
 _COMPARISON = re.compile(r"(==|<>|<=|>=|<|(?<!-)>)")
 _COMPARE = {
     "==": operator.eq,
@@ -35,158 +45,164 @@ _COMPARE = {
 }
 
 
-def _nan_outside_domain(function: Callable[[float], float]) -> Callable[[float], float]:
-    def total(x: float) -> float:
-        try:
-            return function(x)
-        except (ValueError, OverflowError):
-            return math.nan
-
-    return total
+class Unknowable(str):
+    """In words, something whose value only MAD-X can tell."""
 
 
-# xtrack evaluates a deferred expression at once, when its variables may not have their values yet.
-_FUNCTIONS = {
-    name: _nan_outside_domain(function)
-    for name, function in {
-        **{name: getattr(math, name) for name in ("sqrt", "log", "log10", "asin", "acos", "exp", "floor", "ceil")},
-        "frac": lambda x: math.modf(x)[0],
-    }.items()
-}
+class Circular(str):
+    """In words, which variable is defined in terms of itself."""
 
 
-@dataclass(frozen=True)
-class Value:
-    """A number, a deferred expression or a list of them."""
+class Value(NamedTuple):
+    """A number, or a deferred expression."""
 
-    expression: Any
-    follows: frozenset[str] = frozenset()  # the variables in a deferred expression
-    lacked: frozenset[str] = frozenset()  # what had no value when an immediate expression was evaluated
+    number: float = math.nan
+    program: Program = ()
+    lacked: frozenset[str] = frozenset()  # what had no value when the number was worked out
+
+    @classmethod
+    def unknown(cls, what: str) -> Value:
+        return cls(lacked=frozenset([Unknowable(what)]))
 
     @property
-    def now(self) -> Any:
-        return internals.current_value(self.expression)
+    def steps(self) -> Program:
+        """A program for it, also if it is a number."""
+        return self.program or (self.number,)
 
-    @property
-    def finite(self) -> bool:
-        now = self.now
-        return math.isfinite(now) if isinstance(now, float) else bool(np.isrealobj(now) and np.isfinite(now).all())
+    def plus(self, number: float) -> Value:
+        if self.program:
+            return self._replace(program=(*self.program, number, OPERATORS["+"]))
+        return self._replace(number=self.number + number)
+
+
+ZERO = Value(0.0)
 
 
 class Variables:
-    """The variables of `env` as MAD-X sees them: in any letter case, and zero until they are defined."""
+    """Variables as MAD-X sees them: in lower case, and zero until they are defined."""
 
-    default_to_zero = False  # read by xtrack's parser, which then leaves unknown names to __getitem__
-
-    def __init__(self, env: xt.Environment) -> None:
-        self.env = env
-        self.undefined: set[str] = set()
+    def __init__(self) -> None:
         self.assigned: dict[str, Value] = {}
-        self.arrows: dict[str, set[str]] = {}  # for each owner, the attributes that were read as owner->attribute
-        self.read_arrow: Callable[[str, str], Value] = lambda owner, attribute: Value(math.nan)
-        self._spelling = {name.lower(): name for name in env.vars.keys()}  # noqa: SIM118
-        self._constants: dict[str, float] = {}
-        self._predefined = {k: v for k, v in internals.madx_constants().items() if isinstance(v, float)}
-        self._predefined["version"] = MADX_VERSION
-        self._seen: set[str] = set()
-        self.parse = internals.madx_parser(self, env.functions)
+        self.mentioned: set[str] = set()  # in any expression
+        self.read_arrow: Callable[[str, str], Value] = lambda owner, key: Value.unknown(f"{owner}->{key}")
+        self.owners: set[str] = set()  # of the attributes that were read as owner->attribute
+        self._constants = dict(CONSTANTS)
+        self._present: dict[str, Value] = {}
 
-    @contextlib.contextmanager
-    def as_in_madx(self) -> Iterator[None]:
-        """The context in which to assign variables."""
-        with internals.shared_names(self.env), internals.overridden_functions(self.env, _FUNCTIONS):
-            yield
+    def names(self) -> list[str]:
+        """Every variable, also those that were only mentioned."""
+        mentioned = sorted(name for name in self.mentioned if "->" not in name)
+        return list(dict.fromkeys([*CONSTANTS, *self.assigned, *mentioned]))
 
-    def __getitem__(self, name: str) -> Any:
-        if name not in self._spelling:
-            self._spelling[name] = name
-            self.env.vars[name] = self._predefined.get(name, 0.0)
-            if name not in self._predefined:
-                self.undefined.add(name)
-        self._seen.add(name)
-        return self.env.vars[self._spelling[name]]
-
-    def spelling(self, name: str) -> str:
-        return self._spelling[name]
-
-    def evaluate(self, text: str, deferred: bool = False) -> Value:
+    def read(self, given: Given, origin: Statement) -> Value:
         """The value of an expression in lower case."""
-        if _NUMBER.fullmatch(text):
-            return Value(float(text))
-        if match := _NEEDS_MADX.search(text):
-            return Value(math.nan, lacked=frozenset([f"{match[1]}()"]))
-        text = _ARROW.sub(self._arrow_variable, _FORTRAN_EXPONENT.sub(r"\1e", text))
-        if "^" in text:
-            text = _LEADING_MINUS.sub(r"\g<1>0-", text)  # xtrack would read -a^2 as (-a)^2
-        self._seen = set()
+        if _PLAIN_NUMBER.fullmatch(given.text):
+            return Value(float(given.text))
         try:
-            (expression,) = self.parse(f"x, v := {text};")["parameters"]["x"].values()
-        except ArithmeticError:
-            return Value(math.nan)
-        value = Value(expression, frozenset(self._seen))
-        return value if deferred else Value(value.now, lacked=frozenset(self.missing([value])))
+            program = parse(given.text)
+        except NeedsMadx as part:
+            return Value.unknown(f"{part} in {origin.quoted} ({origin.path.name}, line {origin.line})")
+        names = [step for step in program if isinstance(step, str)]
+        self.mentioned.update(names)
+        return Value(program=program) if given.deferred and names else self.now(Value(program=program))
 
-    def holds(self, condition: str) -> bool:
-        """Whether the condition of an `if` is true."""
-        if "||" in condition:
-            return any(self.holds(part) for part in condition.split("||"))
-        if "&&" in condition:
-            return all(self.holds(part) for part in condition.split("&&"))
-        parts = [part.strip() for part in _COMPARISON.split(condition)]
-        if len(parts) != 3:
-            raise ValueError("a condition must compare two expressions")
-        left, right = self.evaluate(parts[0]), self.evaluate(parts[2])
-        if not (left.finite and right.finite):
-            raise ValueError("the condition cannot be decided without running MAD-X")
-        if lacked := left.lacked | right.lacked:
-            notify(f"undefined, and counted as zero in a condition: {', '.join(sorted(lacked))}")
-        return _COMPARE[parts[1]](left.now, right.now)
+    def read_list(self, given: Given, origin: Statement) -> list[Value]:
+        """The values of a list in braces, or of a single expression."""
+        inside = given.text[1:-1] if given.text.startswith("{") and given.text.endswith("}") else given.text
+        return [self.read(Given(item, given.deferred), origin) for item in items(inside)]
 
     def assign(self, name: str, value: Value, constant: bool = False) -> None:
-        if isinstance(value.expression, list):
-            raise ValueError("a variable cannot hold a list")
-        if name in self._spelling and name in self._reached(value.follows):
-            raise ValueError(f"{name} is defined in terms of itself")
-        if (fixed := self._constants.get(name, self._predefined.get(name))) is not None:
-            if value.now != fixed:
+        if (fixed := self._constants.get(name)) is not None:
+            if self.now(value).number != fixed:
                 notify(f"{name} is a constant and keeps its value {fixed!r}, as in MAD-X")
             return
         if constant:
-            self._constants[name] = value.now
-        self.env.vars[self._spelling.setdefault(name, name)] = value.expression
+            value = self.now(value)
+            self._constants[name] = value.number
+        self.overrule(name, value)
+
+    def overrule(self, name: str, value: Value) -> None:
+        """Set a variable, even a constant one."""
         self.assigned[name] = value
-        self.undefined.discard(name)
+        self._present.clear()
 
-    def overrule(self, name: str) -> None:
-        """Note that the user has given the variable a number."""
-        self.undefined.discard(name.lower())
-        self.assigned.pop(name.lower(), None)
+    def changed(self, owner: str | None = None) -> None:
+        """Note that the attributes of an element or beam, or of any, are no longer what they were."""
+        if owner is None or owner in self.owners:
+            self._present.clear()
 
-    def refresh_arrows(self, owner: str) -> None:
-        """Bring the expressions with owner->attribute up to date, after the owner has changed."""
-        for attribute in self.arrows.get(owner, ()):
-            self.assign(f"{owner}__{attribute}", self.read_arrow(owner, attribute))
+    def definition(self, name: str) -> Value:
+        """What a name in an expression stands for."""
+        if "->" in name:
+            owner, key = name.split("->")
+            self.owners.add(owner)
+            return self.read_arrow(owner, key)
+        if name in self.assigned:
+            return self.assigned[name]
+        return Value(CONSTANTS[name]) if name in CONSTANTS else Value(0.0, lacked=frozenset([name]))
 
-    def missing(self, values: Iterable[Value]) -> set[str]:
-        """The names that the values need, directly or not, and that had or have no definition."""
-        values = list(values)
-        reached = self._reached(name for value in values for name in value.follows)
-        values += [self.assigned[name] for name in reached if name in self.assigned]
-        return (reached & self.undefined).union(*(value.lacked for value in values))
+    def now(self, value: Value) -> Value:
+        """The number that `value` is worth at present, with all that it lacks."""
+        if not value.program:
+            return value
+        lacked = set(value.lacked)
 
-    def _reached(self, names: Iterable[str]) -> set[str]:
-        reached, waiting = set(), list(names)
-        while waiting:
-            if (name := waiting.pop()) not in reached:
-                reached.add(name)
-                if name in self.assigned:
-                    waiting += self.assigned[name].follows
-        return reached
+        def look_up(name: str) -> float:
+            if (found := self._present.get(name)) is None:
+                self._present[name] = Value(lacked=frozenset([Circular(f"{name} is defined in terms of itself")]))
+                found = self._present[name] = self.now(self.definition(name))
+            lacked.update(found.lacked)
+            return found.number
 
-    def _arrow_variable(self, match: re.Match[str]) -> str:
-        """xtrack reads only ->l, and that as 999 in an immediate expression: stand a variable in for it."""
-        owner, attribute = match.groups()
-        if attribute not in self.arrows.setdefault(owner, set()):
-            self.arrows[owner].add(attribute)
-            self.refresh_arrows(owner)
-        return f"{owner}__{attribute}"
+        return Value(evaluate(value.program, look_up), (), frozenset(lacked))
+
+    def reached(self, values: Iterable[Value]) -> set[str]:
+        """The names that the values follow, directly or not."""
+        self._present.clear()
+        for value in values:
+            self.now(value)
+        return set(self._present)
+
+    def number(self, value: Value, what: str, place: object) -> float:
+        """The present value, which must be finite."""
+        present = self.now(value)
+        if math.isfinite(present.number):
+            return present.number
+        if circular := sorted(name for name in present.lacked if isinstance(name, Circular)):
+            cause = str(circular[0])
+        elif unknowable := sorted(name for name in present.lacked if isinstance(name, Unknowable)):
+            cause = f"it depends on {unknowable[0]}{ADVICE}"
+        elif present.lacked:
+            cause = f"it depends on {listing(sorted(present.lacked))}, with no value where it is used"
+        else:
+            cause = "check its expression"
+        raise FileError(f"{place}: {what} is not a finite number: {cause}")
+
+    def holds(self, condition: str, origin: Statement) -> bool | None:
+        """Whether the condition of an `if` is true, or None if only MAD-X can tell."""
+        first, *rest = re.split(r"(\|\||&&)", condition)
+        if len(rest) > 2:
+            raise ValueError("MAD-X does not take more than two comparisons in a condition as written")
+        verdict = self._compares(first, origin)
+        if not rest or verdict is None or verdict == (rest[0] == "||"):
+            return verdict
+        return self._compares(rest[1], origin)
+
+    def report_undefined(self, values: Iterable[Value]) -> None:
+        """Say once which variables count as zero. Those defined too late come first: they are rarely meant."""
+        missing = {name for value in values for name in self.now(value).lacked if not isinstance(name, Unknowable)}
+        if late := sorted(missing & self.assigned.keys()):
+            notify(f"used with '=' before they have a value, and counted as zero there: {listing(late)}")
+        if never := sorted(missing - self.assigned.keys(), key=lambda name: (len(name), name)):
+            notify(f"undefined variables that count as zero: {listing(never)}")
+
+    def _compares(self, comparison: str, origin: Statement) -> bool | None:
+        parts = [part.strip() for part in _COMPARISON.split(comparison)]
+        if len(parts) != 3:
+            raise ValueError("a condition must compare two expressions")
+        left, right = self.read(Given(parts[0]), origin), self.read(Given(parts[2]), origin)
+        if not (math.isfinite(left.number) and math.isfinite(right.number)):
+            return None
+        if lacked := left.lacked | right.lacked:
+            notify(f"undefined, and counted as zero in a condition: {listing(sorted(lacked))}")
+        return _COMPARE[parts[1]](left.number, right.number)
