@@ -21,6 +21,7 @@ TOUCH_PRIVATE_NAMES = {
     "tracking/tracker.py",
     "tracking/probes.py",
     "tracking/knobs.py",
+    "optics/table.py",
     "tracking/memory.py",
     "tracking/expressions.py",
     "files/madx/internals.py",
@@ -73,7 +74,7 @@ def test_private_names_of_other_packages_are_confined():
             for node in nodes(name)
             if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr) and ast.unparse(node.value) != "self"
         }
-        assert found <= ({"_data"} if name == "optics/table.py" else set()), name  # our own table's storage
+        assert not found, name
 
 
 def test_imports_point_one_way_and_the_linear_algebra_needs_no_xtrack():

@@ -16,6 +16,7 @@ from .linear.symplectic import symplectify
 from .linear.turns import matrix_from_turns
 from .optics.table import TwissTable
 from .optics.twiss import twiss
+from .studies.bands import stop_bands
 from .studies.beams import beam_sizes, matched_beam
 from .studies.correction import Correction, correct
 from .studies.diagram import StabilityDiagram, stability_diagram
@@ -62,6 +63,7 @@ __all__ = [
     "stability",
     "stability_boundaries",
     "stability_diagram",
+    "stop_bands",
     "sum_stop_band",
     "symplectify",
     "thin_solenoid",

@@ -143,3 +143,12 @@ def test_a_twiss_init_from_behind_a_cavity_is_said_to_have_the_wrong_reference()
     forward = line.twiss(**GIVEN)
     with pytest.warns(xcp.CouplingWarning, match="give the table's row instead"):
         assert_columns(xcp.twiss(line, init=forward.get_twiss_init("screen")), forward, ["betx1"], 1e-3)
+
+
+def test_a_row_that_was_accelerated_is_not_slowed_down_in_silence_by_the_next_line():
+    row, following = xcp.twiss(injector(), **GIVEN).rows[-1], xt.Line([xt.Drift(length=1.0)])
+    following.particle_ref = xt.Particles("electron", p0c=10e6)
+    with pytest.warns(xcp.CouplingWarning, match="accelerated to p0c = 2.8e.07"):
+        xcp.twiss(following, init=row)
+    following.particle_ref = xt.Particles("electron", p0c=28e6)
+    assert xcp.twiss(following, init=row).betx[0] == pytest.approx(row.betx[0])

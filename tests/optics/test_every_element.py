@@ -175,3 +175,13 @@ def test_a_gradient_of_more_than_half_a_turn_that_xtrack_cannot_cut_has_the_phas
     line = xt.Line([element], particle_ref=xt.Particles("proton", p0c=P0C))
     table = xcp.twiss(line, betx=0.8**-0.5, bety=1.0)
     assert table.mux[-1] == pytest.approx(8.0 * 0.8**0.5 / (2 * np.pi), abs=1e-4)
+
+
+def test_looking_inside_any_element_leaves_its_memory_alone():
+    movable = [kind for kind in CASES if kind not in (xfields.ElectronCloud, xfields.SpaceCharge3D)]
+    line = ring([CASES[kind].make(STRENGTHS["weak"]) for kind in movable if not CASES[kind].refused])
+    line.build_tracker()
+    memory = line._buffer.buffer.copy()
+    with pytest.warns(xcp.CouplingWarning):
+        assert len(xcp.twiss(line, betx=5.0, bety=5.0, method="4d", step=0.05)) > 1500
+    assert np.array_equal(line._buffer.buffer, memory)

@@ -151,3 +151,34 @@ def test_a_guess_finds_the_closed_orbit_in_an_island(form):
 def test_bad_input_names_its_cause(arguments, cause):
     with pytest.raises(xcp.CouplingError, match=cause):
         xcp.twiss(as_line([drift(1), drift(1), thin(0.3), drift(1)]), **arguments)
+
+
+@pytest.mark.parametrize(("start", "end"), [("qf.2", "screen"), ("qf.7", "qd.2")], ids=["plain", "across the end"])
+def test_the_end_of_a_range_is_found_in_the_rings_table_and_in_its_own(start, end):
+    line = bent_ring()
+    ring = line.twiss4d()
+    own = xcp.twiss(line, start=start, end=end, init=ring)
+    for given in ({"init": ring, "init_at": xt.END}, {"init": own, "init_at": xt.END}, {"init": own.rows[-1]}):
+        assert_rows_of(ring, xcp.twiss(line, start=start, end=end, **given), COLUMNS[:-2])
+
+
+def test_positions_follow_a_length_that_a_knob_has_changed():
+    def linac(length):
+        rf = xt.Cavity(voltage=2e6, frequency=1.3e9, phase=1.0, absolute_time=True)
+        parts = {"d": xt.Drift(length=length), "m": xt.Marker(), "rf": rf, "q": xt.Quadrupole(length=1.0, k1=0.5)}
+        return xt.Line(parts, particle_ref=xt.Particles("electron", p0c=1e7))
+
+    line, given = linac(1.0), {"start": "m", "end": "q", "betx": 2.0, "bety": 2.0}
+    xcp.twiss(line, **given)
+    line["d"].length = 1.1
+    table = xcp.twiss(line, **given)
+    assert_rows_of(linac(1.1).twiss(**given), table, ["s", "delta", "betx1"])
+    assert xcp.twiss(line, start="m", end="q", init=table.rows[-1]).betx[0] == pytest.approx(2.0)
+
+
+def test_a_misspelt_place_does_not_pass_unnoticed():
+    line = bent_ring()
+    with pytest.warns(xcp.CouplingWarning, match="did you mean 'screen'"):
+        xcp.twiss(line, init=xt.TwissInit(betx=1.0, bety=1.0, element_name="sceen"))
+    with pytest.raises(xcp.CouplingError, match="no rows"):
+        xcp.twiss(line, init=xcp.twiss(line).rows["sceen"])

@@ -2,7 +2,6 @@
 
 import pickle
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xtrack as xt
@@ -79,7 +78,7 @@ def test_a_pickled_table_keeps_every_number_and_leaves_its_line_behind():
     for table in (tw, tw.rows["qf.*"]):
         data = pickle.dumps(table)
         copy = pickle.loads(data)
-        assert b"Quadrupole" not in data and copy.to_pandas().equals(table.to_pandas())
+        assert b"xtrack.line" not in data and copy.to_pandas().equals(table.to_pandas())
         assert (copy.qx, copy["betx1", "qf.2"]) == (tw.qx, tw["betx1", "qf.2"])
     with pytest.raises(xcp.CouplingError, match="no line to match"):
         copy.target("qx")
@@ -92,25 +91,6 @@ def test_the_data_frame_holds_every_column_and_the_scalars():
     assert frame.attrs["c_minus"] == tw.c_minus and not any(name.startswith("_") for name in frame.attrs)
     assert tw.to_pandas(index="name").loc["qd.2", "bety1"] == tw["bety1", "qd.2"]
     assert f"qx = {tw.qx:.7g}" in repr(tw)
-
-
-def test_the_plot_draws_columns_against_s_with_their_units_and_dashes():
-    tw = xcp.twiss(xcp.load("elena"))
-    figure, (first, second) = plt.subplots(2)
-    assert tw.plot(ax=first) is first and first.get_ylabel().endswith("[m]") and first.get_xlabel() == "s [m]"
-    assert len({curve.get_linestyle() for curve in first.lines}) == 4
-    tw.plot(["f1001", "gamx1", "r21_edw_teng", "x_share"], second)
-    assert [curve.get_label() for curve in second.lines] == [
-        "|f1001| [1]",
-        "gamx1 [1/m]",
-        "r21_edw_teng [1/m]",
-        "x_share [1]",
-    ]
-    np.testing.assert_array_equal(second.lines[0].get_xydata().T, [tw.s, np.abs(tw.f1001)])
-    plt.close(figure)
-    for columns, cause in (("betx3", "did you mean"), ("", "at least one column"), ("qx", "no numeric column")):
-        with pytest.raises(xcp.CouplingError, match=cause):
-            tw.plot(columns)
 
 
 @pytest.mark.parametrize("form", ["csv", "json", "tfs"])

@@ -127,3 +127,15 @@ def test_the_slices_that_madx_makes_add_up_by_their_names():
     assert sorted(table.index) == ["q2", "q::0", "q::1"] and set(table["element_type"]) == {"Multipole"}
     expected = first_order(bare, "q..1::0", 1e-5) + first_order(bare, "q..2", 1e-5)
     np.testing.assert_allclose(table.loc["q::0", TERMS].to_numpy(complex), expected, rtol=2e-3)
+
+
+def test_a_replica_is_a_magnet_of_its_own_whether_it_is_sliced_or_not():
+    line = fodo()
+    line["qf.3"].rot_s_rad = 2e-4
+    line.env.new("twin", "qf.3", mode="replica")
+    line.element_names = ["twin" if name == "qf.7" else name for name in line.element_names]
+    whole = xcp.sources(line, add_slices=True).set_index("name")
+    line.slice_thick_elements([xt.Strategy(None), xt.Strategy(xt.Uniform(3, mode="thick"), element_type=xt.Quadrupole)])
+    added = xcp.sources(line, add_slices=True).set_index("name")
+    assert sorted(added.index) == sorted(whole.index) == ["qf.3", "twin"]
+    np.testing.assert_allclose(added.loc[whole.index, TERMS], whole[TERMS], rtol=1e-3)

@@ -1,5 +1,7 @@
 """In a ring, whatever depends on zeta is met at zeta = 0, and whatever has RF of its own has it switched off."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import xfields as xf
@@ -83,8 +85,9 @@ def test_a_short_bunch_is_met_at_its_centre_however_far_the_orbit_has_slipped(de
 
     line = ring(xt.TimeDelay(shift_zeta=delay), space_charge(1e-3))
     coasting = ring(xt.Marker(), space_charge(1e4))
-    assert abs(xcp.twiss(line).qy - xcp.twiss(coupled_fodo()).qy) > 1e-4
-    assert_optics_of(line, coasting)
+    with pytest.warns(xcp.CouplingWarning, match="'it1' .* is met at zeta = 0") if delay else contextlib.nullcontext():
+        assert abs(xcp.twiss(line).qy - xcp.twiss(coupled_fodo()).qy) > 1e-4
+        assert_optics_of(line, coasting)
 
 
 def test_a_scan_that_switches_a_timed_element_on_is_its_twiss():

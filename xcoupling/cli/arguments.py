@@ -106,6 +106,7 @@ def _parser() -> argparse.ArgumentParser:
     twiss = _command(commands, "twiss", "verdict, tunes, coupling and optics of a ring", f"{table} or {plot}")
     twiss.add_argument("--rows", type=_count, default=12, help="how many rows to print (default 12)")
     twiss.add_argument("--columns", type=_names, metavar="A,B", help="the columns to print and plot")
+    twiss.add_argument("--step", type=_number, metavar="METRES", help="add rows inside elements, at most so far apart")
 
     validate = _command(commands, "validate", "compare an uncoupled ring plus one skew with the paper's map", table)
     validate.add_argument("--at", metavar="ELEMENT", help="where the skew goes (default: the start)")
@@ -126,7 +127,8 @@ def _parser() -> argparse.ArgumentParser:
     scan.add_argument("--grid", action="store_true", help="take every combination, not the knobs' values in step")
     scan.add_argument("--rows", type=_count, default=25, help="how many rows to print (default 25)")
 
-    sources = _command(commands, "sources", "the elements that couple the planes, ranked", table)
+    sources = _command(commands, "sources", "the elements that couple the planes, ranked", f"{table} or {plot}")
+    sources.add_argument("--add-slices", action="store_true", help="give a sliced magnet one row")
     sources.add_argument("--rows", type=_count, default=15, help="how many rows to print (default 15)")
 
     correct = _command(commands, "correct", "knob settings that cancel coupling", f"strengths (.str, .madx) or {table}")

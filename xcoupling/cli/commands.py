@@ -13,13 +13,15 @@ import pandas as pd
 import xtrack as xt
 
 from .. import plots
-from ..errors import CouplingError, FileError, UnstableError, unknown_name
+from ..errors import CouplingError, FileError, UnstableError, unknown_name, warn
 from ..files import bundled_lattices, is_matrix_file, load, read_matrix
 from ..linear.normal_form import normal_form
 from ..linear.point_map import PointCouplingMap
 from ..linear.symplectic import Array, symplectify
+from ..optics.resolution import extremes
 from ..optics.table import TwissTable
 from ..optics.twiss import twiss
+from ..studies.bands import stop_bands
 from ..studies.correction import correct
 from ..studies.diagram import MOST_POINTS, stability_diagram
 from ..studies.scan import scan
@@ -29,15 +31,7 @@ from .arguments import MOST_SETTINGS
 from .output import FAILED, Result
 
 PRINTED_COLUMNS = ("betx1", "bety2", "betx2", "bety1", "dx", "dy", "x_share")
-EXTREMES = (
-    ("betx1", " m"),
-    ("bety2", " m"),
-    ("betx2", " m"),
-    ("bety1", " m"),
-    ("dx", " m"),
-    ("dy", " m"),
-    ("f1001", ""),
-)
+EXTREMES = dict.fromkeys(("betx1", "bety2", "betx2", "bety1", "dx", "dy"), " m") | {"f1001": ""}
 
 
 def _line(options: Namespace) -> xt.Line:
@@ -66,34 +60,48 @@ def _sample(frame: pd.DataFrame, rows: int, among: pd.DataFrame | None = None) -
 def _twiss(options: Namespace) -> Result:
     if len(options.lattice) == 1 and is_matrix_file(options.lattice[0]):
         return _matrix(Namespace(file=options.lattice[0], symplectify=False))
-    table = twiss(_line(options), **_common(options))
+    line = _line(options)
+    table = _chromatic_twiss(line, options, options.step)
+    whole = table if options.step is None else _chromatic_twiss(line, options)
     for name in options.columns or ():
         if name not in table.cols.names:
             raise unknown_name("column", name, table.cols.names)
     columns = [name for name in options.columns or () if name not in ("name", "s")]
     frame = table.to_pandas(columns=["name", "s", *(columns or PRINTED_COLUMNS)])
     named = frame[~frame["name"].str.startswith("||")]  # xtrack's own drifts
-    draw = partial(table.plot, " ".join(columns)) if columns else lambda ax: table.plot(ax=ax)
-    return Result(f"{_summary(table)}\n\n{_sample(frame, options.rows, named)}", lambda: table, draw)
+    text = f"{_summary(whole)}\n\n{_sample(frame, options.rows, named)}"
+    return Result(text, lambda: table, lambda figure: whole.plot(columns or None, figure=figure))
+
+
+def _chromatic_twiss(line: xt.Line, options: Namespace, step: float | None = None) -> TwissTable:
+    """With the chromaticity, unless the ring has none."""
+    try:
+        return twiss(line, chrom=True, step=step, **_common(options))
+    except CouplingError as error:
+        table = twiss(line, step=step, **_common(options))
+        warn(f"there is no chromaticity: {error}")
+        return table
+
+
+def _on_axes(draw: Callable[..., object]) -> Callable[[Any], object]:
+    return lambda figure: draw(ax=figure.subplots())
 
 
 def _summary(table: TwissTable) -> str:
     flipped = np.count_nonzero(table.mode_flipped)
+    ((least, _), (most, _)), *others = extremes(table, ["x_share", *EXTREMES])
     lines = [
         ("verdict", "stable"),
         ("ring", f"{len(table) - 1} elements, {table.s[-1]:.6g} m, at delta0 = {table.delta0:g}"),
         ("tunes", f"qx = {table.qx:.6f}   qy = {table.qy:.6f}"),
+        *([("chromaticity", f"dqx = {table.dqx:.4f}   dqy = {table.dqy:.4f}")] if "dqx" in table else []),
         ("coupling", f"c_minus = {table.c_minus:.4g}   c_plus = {table.c_plus:.4g}"),
-        (
-            "x_share",
-            f"{table.x_share.min():.6f} to {table.x_share.max():.6f}" + f", {flipped} rows flipped" * bool(flipped),
-        ),
+        ("x_share", f"{least:.6f} to {most:.6f}" + f", {flipped} rows flipped" * bool(flipped)),
     ]
-    for name, unit in EXTREMES:
-        values = np.abs(table[name])
+    for (name, unit), ends in zip(EXTREMES.items(), others, strict=True):
+        value, s = max(((abs(value), s) for value, s in ends), key=lambda pair: pair[0])
         label = name if name.startswith("bet") else f"|{name}|"
-        place = f" at s = {table.s[values.argmax()]:.6g} m" if values.any() else ""
-        lines.append((f"max {label}", f"{values.max():.5g}{unit}{place}"))
+        lines.append((f"max {label}", f"{value:.5g}{unit}" + f" at s = {s:.6g} m" * bool(value)))
     return "\n".join(f"{label:<13}{text}" for label, text in lines)
 
 
@@ -126,7 +134,9 @@ def _diagram(options: Namespace) -> Result:
             raise CouplingError("--coupling is for the paper's diagram; a lattice has its own, which --set changes")
         half_width = 0.5 if options.half_width is None else options.half_width
         diagram = stability_diagram(_line(options), half_width, options.points, **_common(options))
-        return Result(repr(diagram), partial(_grid, diagram.qx, diagram.qy, diagram.growth_rate), diagram.plot)
+        return Result(
+            repr(diagram), partial(_grid, diagram.qx, diagram.qy, diagram.growth_rate), _on_axes(diagram.plot)
+        )
     if options.set or options.half_width is not None:
         raise CouplingError("--set and --half-width need a lattice")
     coupling = 0.75 if options.coupling is None else options.coupling
@@ -137,7 +147,9 @@ def _diagram(options: Namespace) -> Result:
         f"with growth rates up to {growth.max():.4g} a turn"
     )
     return Result(
-        text, partial(_grid, tunes, tunes, growth), partial(plots.stability_diagram, coupling, points=len(tunes))
+        text,
+        partial(_grid, tunes, tunes, growth),
+        _on_axes(partial(plots.stability_diagram, coupling, points=len(tunes))),
     )
 
 
@@ -158,18 +170,22 @@ def _scan(options: Namespace) -> Result:
         gaps = ((frame["qx"] - frame["qy"] + 0.5) % 1 - 0.5).abs()
         setting = ", ".join(f"{name} = {frame[name][gaps.idxmin()]:.7g}" for name in frame.columns[: len(knobs)])
         head += f"\nthe fractional tunes come closest, {gaps.min():.6g} apart, at {setting}"
+    moving = [name for name in frame.columns[: len(knobs)] if frame[name].nunique() > 1]
+    if moving and frame[moving[0]].is_unique:
+        for kind, first, last, _, growth in stop_bands(frame).to_numpy()[: options.rows]:
+            head += f"\n{kind}: {moving[0]} = {first:.7g} to {last:.7g}" + f", growth up to {growth:.3g}" * (growth > 0)
     text = f"{head}\n\n{_sample(frame.drop(columns='stable'), options.rows)}"
-    return Result(text, lambda: frame, lambda ax: plots.closest_approach(frame, ax=ax))
+    return Result(text, lambda: frame, _on_axes(partial(plots.scan, frame)))
 
 
 def _sources(options: Namespace) -> Result:
-    frame = sources(_line(options), **_common(options))
+    frame = sources(_line(options), add_slices=options.add_slices, **_common(options))
     head = "the whole ring: c_minus = {c_minus:.4g}, c_plus = {c_plus:.4g}".format(**frame.attrs)
     shown = frame[["name", "s", "element_type", "c_minus", "c_plus"]].copy()
     shown.insert(4, "phase_minus", np.angle(frame["difference_term"]))
     shown["phase_plus"] = np.angle(frame["sum_term"])
     body = _sample(shown, options.rows, shown[: options.rows]) if len(frame) else "no element couples the planes"
-    return Result(f"{head}\n\n{body}", lambda: frame)
+    return Result(f"{head}\n\n{body}", lambda: frame, _on_axes(partial(plots.sources, frame)))
 
 
 def _correct(options: Namespace) -> Result:

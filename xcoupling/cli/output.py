@@ -16,19 +16,19 @@ from ..files.atomic import atomic_output, check_target
 from ..files.tables.export import FORMATS, write_table
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 FAILED, BAD_INPUT, UNSTABLE, INTERRUPTED = 1, 2, 3, 130
 
 PLOTS, STRENGTHS = (".png", ".pdf", ".svg"), (".str", ".madx")
-_BESIDES_TABLES = {"twiss": PLOTS, "diagram": PLOTS, "scan": PLOTS, "correct": STRENGTHS}
+_BESIDES_TABLES = {"twiss": PLOTS, "diagram": PLOTS, "scan": PLOTS, "sources": PLOTS, "correct": STRENGTHS}
 
 
 @dataclass(frozen=True)
 class Result:
     text: str
     table: Callable[[], Any] | None = None
-    draw: Callable[[Axes], object] | None = None
+    draw: Callable[[Figure], object] | None = None
     write_strengths: Callable[[Path], None] | None = None
     status: int = 0
 
@@ -54,10 +54,10 @@ def write_outputs(result: Result, paths: list[str]) -> None:
             temporary = stack.enter_context(atomic_output(path))
             suffix = temporary.suffix.lower()
             if suffix in PLOTS and result.draw:
-                from matplotlib.figure import Figure
+                import matplotlib.figure
 
-                figure = Figure(figsize=(7.2, 5.0), dpi=150, layout="constrained")
-                result.draw(figure.subplots())
+                figure = matplotlib.figure.Figure(figsize=(8.0, 6.0), dpi=150, layout="constrained")
+                result.draw(figure)
                 figure.savefig(temporary)
             elif suffix in STRENGTHS and result.write_strengths:
                 result.write_strengths(temporary)

@@ -6,7 +6,7 @@ from typing import Any
 
 import xtrack as xt
 
-from ..errors import CouplingError, warn
+from ..errors import CouplingError, unknown_name, warn
 from ..tracking.stretch import Stretch
 from ..tracking.tracker import END, Tracker
 
@@ -41,6 +41,8 @@ def own_anchor(stretch: Stretch, init: Any, start: str | None, end: str | None) 
     tracker, (name, s) = stretch.tracker, _place(init)
     if name == END:
         return _anchor_of_an_end_point(stretch, s, end)
+    if name is not None and name not in tracker.names and s is None:
+        warn(f"init is used at the start, as there is {unknown_name('element', name, tracker.names)}")
     if name is None or name not in tracker.names:
         return 0
     index = stretch.index(tracker.index(name))
@@ -56,12 +58,14 @@ def own_anchor(stretch: Stretch, init: Any, start: str | None, end: str | None) 
 def _anchor_of_an_end_point(stretch: Stretch, s: float | None, end: str | None) -> int:
     """Every table ends in the same name, so only s tells the end of this range from the end of what comes before it."""
     tracker = stretch.tracker
-    begins, ends = tracker.position(stretch.first), tracker.position(stretch.rows[-1] + 1)
+    begins, ends = tracker.position(stretch.first), [tracker.position(stretch.rows[-1] + 1)]
+    if stretch.first + stretch.count > tracker.size:  # our s runs on across the end of the ring
+        ends.append(ends[0] + tracker.position(tracker.size))
     if s is None:
         return stretch.count
     if abs(s - begins) < SAME_PLACE:
         return 0
-    if abs(s - ends) < SAME_PLACE:
+    if any(abs(s - one) < SAME_PLACE for one in ends):
         if end is not None:
             return stretch.count
         warn(
@@ -69,18 +73,27 @@ def _anchor_of_an_end_point(stretch: Stretch, s: float | None, end: str | None) 
             "give init_at=xt.END to carry it backwards, or init_at=xt.START"
         )
         return 0
-    within = [k for k, row in enumerate(stretch.rows) if abs(tracker.position(row) - s) < SAME_PLACE]
-    if within and end is not None:
+    if begins < s < ends[-1] and end is not None:
         warn(f"init is the end point of another table, at s = {s:g} m, and is used at the start: give init_at")
     return 0
 
 
 def _place(init: Any) -> tuple[str | None, float | None]:
     if isinstance(init, xt.Table):
-        if len(init) > 1 or "name" not in init.cols.names:
+        if len(init) != 1 or "name" not in init.cols.names:
             return None, None
         return str(init.name[0]), float(init.s[0]) if "s" in init.cols.names else None
     if not isinstance(init, xt.TwissInit):
         return None, None
     particle = init.particle_on_co
     return END if init.element_name is xt.END else init.element_name, None if particle is None else float(particle.s[0])
+
+
+def row_name(stretch: Stretch, anchor: int, init: Any) -> str:
+    """The row to take from a whole table. For the end of the range, that is the next element's or its own last."""
+    names = stretch.tracker.names
+    if anchor < stretch.count:
+        return names[stretch.rows[anchor]]
+    last = stretch.rows[-1]
+    ends_there = isinstance(init, xt.Table) and list(getattr(init, "name", [])[-2:]) == [names[last], END]
+    return END if ends_there else names[last + 1]

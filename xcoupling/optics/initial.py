@@ -15,14 +15,14 @@ from ..linear.moments import beam_modes
 from ..linear.symplectic import Array, J
 from ..tracking.probes import COORDINATES, private_names
 from ..tracking.ring import momentum_offset
-from .columns import DISPERSION, PHASES, TWISS, ZETA_DISPERSION
+from .columns import DISPERSION, INSIDE, MONTAGUE, PHASES, SECOND_DISPERSION, TWISS, ZETA_DISPERSION
 from .table import TwissTable, require_columns
 
 COUPLING = ("r11", "r12", "r21", "r22")
 STATE = (*COORDINATES, "zeta", "delta")
-NAMES = (*TWISS, *COUPLING, *STATE, *DISPERSION, *PHASES)
+NAMES = (*TWISS, *COUPLING, *STATE, *DISPERSION, *PHASES, *MONTAGUE, *SECOND_DISPERSION)
 # The transverse block of a six-dimensional W is symplectic to about this, unless the planes are mixed in earnest.
-W_TOLERANCE = 1e-3
+W_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class Initial:
     zeta_dispersion: Array
     phases: Array
     emittances: dict[str, float]  # gemitt_1 and gemitt_2, if the source knows them
+    chromatic: dict[str, float]  # by the names of the chromatic columns, the complex ones as _re and _im
+    p0c: float | None  # of a row of ours, if it is from a line that accelerates
     beta0: float | None  # what xtrack has divided the energy by: the first β₀ of its table, even after acceleration
 
 
@@ -60,7 +62,17 @@ def initial_optics(init: Any, row_name: str, values: dict[str, float]) -> Initia
         np.array([known.get(name, 0.0) for name in names]) for names in (STATE, DISPERSION, ZETA_DISPERSION, PHASES)
     )
     emittances = {name: value for name, value in known.items() if name.startswith("gemitt")}
-    return Initial(_normalised(w), state, dispersion, zeta_dispersion, phases, emittances, known.get("beta0"))
+    return Initial(
+        _normalised(w),
+        state,
+        dispersion,
+        zeta_dispersion,
+        phases,
+        emittances,
+        known,
+        known.get("local_p0c"),
+        known.get("beta0"),
+    )
 
 
 def had_rf_off(init: Any) -> bool:
@@ -97,7 +109,15 @@ def uncoupled_frame(beta: Array, alpha: Array) -> Array:
 
 
 def _from_row(row: xt.Table) -> tuple[Array, dict[str, float]]:
-    values = {name: row[name][0] for name in (*STATE, *DISPERSION, *ZETA_DISPERSION, *PHASES) if name in row.cols.names}
+    values = {
+        name: row[name][0]
+        for name in (*STATE, *DISPERSION, *ZETA_DISPERSION, *PHASES, "local_p0c")
+        if name in row.cols.names
+    }
+    chromatic = {name: row[name][0] for name in (*MONTAGUE, *SECOND_DISPERSION, "df1001", "df1010") if name in row}
+    for name in chromatic.keys() & {"df1001", "df1010"}:
+        chromatic |= {f"{name}_re": chromatic[name].real, f"{name}_im": chromatic.pop(name).imag}
+    values |= {name: value for name, value in chromatic.items() if np.isfinite(value)}
     if "delta" not in values:
         values["delta"] = row.delta0
     if not isinstance(row, TwissTable) and hasattr(row, "particle_on_co"):
@@ -113,7 +133,8 @@ def _from_xtrack(init: xt.TwissInit) -> tuple[Array, dict[str, float]]:
         raise CouplingError("a TwissInit must come from a table that is not reversed; or give betx, bety, ... directly")
     with private_names():  # until xtrack has used it on a line, it only holds what was typed
         typed = (vars(init)["_temp_co_data"] or {}) | (vars(init)["_temp_optics_data"] or {})
-    values = {name: typed[name] for name in NAMES if name in typed} | {"mux": init.mux, "muy": init.muy}
+    values = {name: typed[name] for name in NAMES if name in typed}
+    values |= {name: getattr(init, name) for name in (*PHASES, *MONTAGUE, *SECOND_DISPERSION)}
     if init.particle_on_co is not None:
         values |= {name: getattr(init.particle_on_co, name)[0] for name in (*STATE, "beta0")}
     if init.W_matrix is None:
@@ -128,6 +149,10 @@ def _row(table: xt.Table, name: str) -> xt.Table:
     require_columns(table, (*COORDINATES, *DISPERSION, *PHASES))
     if getattr(table, "reference_frame", None) == "reverse":
         raise CouplingError("init is in xtrack's reversed frame: make it with reverse=False")
+    if not len(table):
+        raise CouplingError("init has no rows: table.rows takes a pattern, and table.rows[[name]] a name as it stands")
+    if len(table) == 1 and getattr(table, "at_element", [0])[0] == INSIDE:
+        raise CouplingError(f"{table.name[0]!r} is inside an element, where no line can start")
     if len(table) == 1:
         return table
     rows = np.flatnonzero(table.name == name)

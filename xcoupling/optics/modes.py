@@ -18,6 +18,11 @@ Complex = NDArray[np.complex128]
 
 # Below this share the Edwards-Teng betas, which are divided by it, come from the flipped form.
 FLIP_SHARE = 0.1
+# The columns of a table from which W follows.
+MODE_COLUMNS = (
+    "mode_flipped",
+    *(f"{name}_edw_teng" for name in ("g", "betx", "alfx", "bety", "alfy", "r11", "r12", "r21", "r22")),
+)
 
 
 def vectors(w: Array) -> Complex:

@@ -16,7 +16,8 @@ from ..tracking.orbit import TYPICAL_SCALES
 from ..tracking.probes import DELTA, ZETA
 from ..tracking.stretch import Stretch
 from ..tracking.transfer import Transfer
-from .columns import RATIOS, ZETA_DISPERSION, optics_columns, pzeta_per_delta
+from .chromatic import line_chromatics
+from .columns import RATIOS, ZETA_DISPERSION, optics_columns, pzeta_per_delta, species_scalars
 from .initial import Initial
 from .modes import Complex, area, vectors
 from .phase import phase_advances
@@ -28,7 +29,7 @@ DOUBTFUL_AREA = 1e-3
 
 
 def open_optics(
-    stretch: Stretch, given: Initial, anchor: int, apertures: bool
+    stretch: Stretch, given: Initial, anchor: int, apertures: bool, chrom: bool
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The columns and scalars for the optics `given` at the row `anchor` of the stretch."""
     start, frame, line_p0c = given.state, given.w, stretch.tracker.species.p0c
@@ -56,13 +57,16 @@ def open_optics(
     with np.errstate(invalid="ignore", divide="ignore"):  # a warning has said which columns mean nothing
         columns = optics_columns(transfer, v, phases, per_delta)
     if (stretch.rf and stretch.timed()) or np.ptp(ratios) > 0 or per_zeta.any():
-        columns |= {"zeta": transfer.states[ZETA], "delta": transfer.states[DELTA]}
         columns |= {"local_p0c": transfer.p0c, "local_beta0": transfer.beta0}
         columns |= dict(zip(ZETA_DISPERSION, per_zeta, strict=True))
         columns |= {"zeta_response": faster[ZETA], "delta_response": faster[DELTA]}
         columns |= dict(zip(RATIOS, ratios, strict=True))
+    if chrom:
+        columns |= line_chromatics(transfer, v, per_delta, anchor, given.chromatic)
     there = replace(stretch.species, p0c=float(transfer.p0c[anchor]))
-    return columns, {"delta0": float(given.state[DELTA]), "beta0": there.beta0, "gamma0": there.gamma0}
+    return columns, {
+        "delta0": float(given.state[DELTA]),
+    } | species_scalars(there)
 
 
 def _emittance_ratios(transfer: Transfer, modes: Complex, anchor: int) -> Array:

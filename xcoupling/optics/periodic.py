@@ -13,6 +13,7 @@ from ..linear.stability import KINDS
 from ..linear.symplectic import Array, balancing_scales, relative_defect
 from ..tracking.differences import refined
 from ..tracking.orbit import Guess
+from ..tracking.probes import DELTA
 from ..tracking.ring import around
 from ..tracking.stretch import Stretch
 from ..tracking.transfer import Transfer
@@ -40,6 +41,12 @@ class PeriodicOptics:
     def sources(self) -> Complex:
         """(2, elements): each element's part in the difference and the sum term."""
         return contributions(self.v, self.transfer.s, self.normal_form.tunes)
+
+
+def closed_dispersion(ring: Transfer) -> Array:
+    """(4, rows): the change of the closed orbit with the local δ."""
+    start = np.linalg.solve(np.eye(4) - ring.matrix, ring.maps[:4, DELTA, -1])
+    return (start @ ring.matrices + ring.maps[:4, DELTA]) / ring.maps[DELTA, DELTA]
 
 
 def noise_of(transfer: Transfer) -> float:

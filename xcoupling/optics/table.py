@@ -3,133 +3,232 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from numbers import Real
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NoReturn
 
+import numpy as np
 import pandas as pd
 import xtrack as xt
 
-from ..errors import CouplingError, unknown_name
+from ..errors import CouplingError
 from ..linear.symplectic import Array
-from .modes import w_matrices
+from ..tracking.memory import Indices
+from ..tracking.probes import COORDINATES
+from . import transport
+from .members import ADVICE, DERIVED
+from .modes import MODE_COLUMNS
+from .reversal import reversed_parts
+from .strengths import strength_columns
+from .targets import Recompute, targets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RECOMPUTE = "_recompute"  # an attribute and no entry, so that xtrack's writers and selections pass it over
-# The columns from which W follows.
-_MODES = (
-    "mode_flipped",
-    *(f"{name}_edw_teng" for name in ("g", "betx", "alfx", "bety", "alfy", "r11", "r12", "r21", "r22")),
-)
+Parts = tuple[dict[str, Any], dict[str, Any]]  # columns and scalars
+Finer = Callable[[Indices, Indices], "TwissTable"]
+
+_ORIGIN = "_origin"  # an attribute and no entry, so that xtrack's writers pass it over
 
 
-class _Recompute(xt.Action):
-    """Gives `line.match` a fresh table for each setting of its knobs."""
+@dataclass(frozen=True)
+class Origin:
+    """Where a table came from.
 
-    def __init__(self, compute: Callable[[], TwissTable]) -> None:
-        self.compute = compute
+    Attributes
+    ----------
+    action
+        Computes it again from the line as that is then. None for a selection, which that would not repeat.
+    finer
+        The whole table with rows inside the elements, from the line as it was. It takes rows of the line, and into how
+        many parts to cut each.
+    """
 
-    def run(self, allow_failure: bool = True) -> Any:
-        try:
-            return self.compute()
-        except CouplingError:
-            if allow_failure:
-                return "failed"  # xtrack's word for a step that the optimiser should take back
-            raise
+    line: xt.Line
+    action: Recompute | None
+    finer: Finer | None
+
+    def then(self, change: Callable[[TwissTable], TwissTable]) -> Origin:
+        """The origin of what `change` makes of the table."""
+        action, finer = self.action, self.finer
+        return Origin(
+            self.line,
+            action and Recompute(lambda: change(action.compute())),
+            finer and (lambda rows, counts: change(finer(rows, counts))),
+        )
 
 
-class TwissTable(xt.Table):
-    """Coupled optics at each element's entry and at the end, as an xtrack table. docs/table.md lists the columns."""
+class TwissTable(xt.TwissTable):
+    """Coupled optics at each element's entry and at the end. docs/table.md lists the columns."""
+
+    # Selections, files and joins are those of a plain table: xtrack's Twiss table expects six dimensions in them.
+    _DEPRECATED_FIELDS, _error_on_row_not_found = None, False
+    _extra_metadata, to_hdf5, to_tfs = xt.Table._extra_metadata, xt.Table.to_hdf5, xt.Table.to_tfs
+    from_hdf5: Any = classmethod(xt.Table.from_hdf5.__func__)
+    concatenate: Any = classmethod(xt.Table.concatenate.__func__)
 
     def __init__(self, data: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         kwargs.setdefault("sep_count", "::::")  # as in xtrack's twiss, 'name::1' is then a plain name
-        super().__init__(data, *args, **kwargs)
-
-    @property
-    def W_matrix(self) -> Array:
-        """(rows, 4, 4): the symplectic matrix from normalised to real coordinates at each row."""
-        return w_matrices(self)
+        xt.Table.__init__(self, data, *args, **kwargs)
 
     def to_pandas(self, index: str | None = None, columns: list[str] | None = None) -> pd.DataFrame:
         """The columns as a DataFrame, with the scalars in its `attrs`."""
-        frame = super().to_pandas(index=index, columns=columns)
-        frame.attrs.update(_scalars(self))
+        frame = xt.Table.to_pandas(self, index=index, columns=columns)
+        frame.attrs.update(parts_of(self)[1])
         return frame
 
-    def plot(self, columns: str | Sequence[str] = "betx1 bety2 betx2 bety1", ax: Axes | None = None) -> Axes:
-        """Draw `columns`, a list or space-separated, against s, complex ones by their modulus, and return the axes."""
-        from ..plots.optics import along_s
+    def plot(self, columns: str | Sequence[str] | None = None, ax: Any = None, **options: Any) -> Axes:
+        """Draw columns against s, true inside the elements, and return the main axes.
 
-        if isinstance(ax, str):
-            raise CouplingError(f"give the columns as one string, as in plot('{columns} {ax}'): the second is the axes")
-        return along_s(self, columns.split() if isinstance(columns, str) else list(columns), ax)
+        Without `columns`: the lattice, the main betas and the dispersion, and the coupling. As in xtrack,
+        `plot("betx bety", "dx dy")` names the columns of the left and the right axis. docs/plots.md has the `options`.
+        """
+        from ..plots.along_s import plot_table
 
-    def target(self, quantity: Any, value: Any = None, at: str | None = None, **kwargs: Any) -> xt.Target:
+        if isinstance(ax, str | list | tuple):
+            ax, options["yr"] = None, ax
+        return plot_table(self, options.pop("yl", columns), ax=ax, **options)
+
+    def target(self, quantity: Any = None, value: Any = None, at: Any = None, **kwargs: Any) -> Any:
         """A target for `line.match` on a scalar, on a real column `at` an element, or on a function of the table.
 
-        `value` defaults to the present one. Other arguments, such as `tol` and `weight`, go to `xtrack.Target`.
+        `value` may be a table to take it from, by default this one. A list of quantities, or keywords such as `betx=1`,
+        give an `xtrack.TargetSet`. Other arguments, such as `tol` and `weight`, go to `xtrack.Target`.
         """
-        if (action := vars(self).get(_RECOMPUTE)) is None:
+        if (origin := origin_of(self)) is None or origin.action is None:
             raise CouplingError(
                 "a table that was selected from, read or unpickled has no line to match: use twiss's own"
             )
-        if callable(quantity):
-            present = quantity(self)
-        elif quantity not in self._data:
-            raise unknown_name("column or scalar", quantity, self._data)
-        elif (at is None) == (quantity in self._col_names):
-            raise CouplingError(f"{quantity!r} is " + ("a scalar, and takes no at=" if at else "a column: give at="))
-        elif at is not None and at not in self.name:
-            raise unknown_name("element", at, self.name)
-        else:
-            present = self[quantity] if at is None else self[quantity, at]
-        if isinstance(present, complex):
-            raise CouplingError(f"{quantity!r} is complex: target its parts, as in lambda tw: tw['f1001', name].real")
-        if not isinstance(present, Real):
-            raise CouplingError(f"the target {quantity!r} is no real number, but {present!r:.40}")
-        value = present if value is None else value
-        return xt.Target(quantity, value, at=at, action=action, **kwargs)
+        return targets(self, origin.action, quantity, value, at, kwargs)
+
+    def get_twiss_init(self, at_element: str | int) -> xt.TwissInit:
+        """The optics at one row, as initial conditions for xtrack's twiss or for ours."""
+        return transport.twiss_init(self, transport.row_of(self, at_element))
+
+    def get_R_matrix(self, start: str | int, end: str | int) -> Array:
+        """The 4x4 transfer matrix from the row `start` to the row `end`."""
+        first, last = transport.row_of(self, start), transport.row_of(self, end)
+        if first > last:
+            raise CouplingError(
+                f"{start!r} comes after {end!r}: to go round the ring's end, twiss with start={start!r}"
+            )
+        return transport.transfer_matrices(self.rows[[first, last]], 0)[1]
+
+    def get_R_matrix_table(self) -> xt.Table:
+        """The 4x4 transfer matrices from the first row: `R_matrix`, and its entries `r11` to `r44`."""
+        return transport.matrix_table(self, transport.transfer_matrices(self, 0), "R_matrix", "r")
+
+    def get_normalized_coordinates(
+        self,
+        particles: xt.Particles,
+        nemitt_x: float | None = None,
+        nemitt_y: float | None = None,
+        nemitt_zeta: Any = None,
+    ) -> xt.Table:
+        """`x_norm`, `px_norm`, `y_norm` and `py_norm` of modes 1 and 2: in √m, or in sigmas of the given emittances."""
+        given = (transport.emittance(self, plane, None, value) for plane, value in (("x", nemitt_x), ("y", nemitt_y)))
+        table = transport.normalised_coordinates(self, particles, [value or 1.0 for value in given])
+        table._data.update(nemitt_x=nemitt_x, nemitt_y=nemitt_y)
+        return table
+
+    def get_beam_covariance(
+        self,
+        nemitt_x: float | None = None,
+        nemitt_y: float | None = None,
+        nemitt_zeta: float | None = None,
+        gemitt_x: float | None = None,
+        gemitt_y: float | None = None,
+        gemitt_zeta: float | None = None,
+    ) -> xt.Table:
+        """The betatron moments `Sigma` (4x4), `Sigma11` to `Sigma44`, and `sigma_x` to `sigma_py`. x is mode 1."""
+        if nemitt_zeta or gemitt_zeta:
+            raise CouplingError("4D optics have no longitudinal mode: give xcoupling.beam_sizes a sigma_delta instead")
+        given = transport.emittance(self, "x", gemitt_x, nemitt_x), transport.emittance(self, "y", gemitt_y, nemitt_y)
+        moments = transport.second_moments(self, [value or 0.0 for value in given])
+        sizes = {f"sigma_{name}": np.sqrt(moments[:, k, k]) for k, name in enumerate(COORDINATES)}
+        return transport.matrix_table(self, moments, "Sigma", "Sigma", **sizes)
+
+    def get_ibs_growth_rates(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not here: xfields' formulas are for uncoupled optics, and need xtrack's own table."""
+        raise CouplingError("intrabeam scattering needs xtrack's own table: use line.twiss().get_ibs_growth_rates")
+
+    get_ibs_and_synrad_emittance_evolution = get_ibs_growth_rates
+
+    def add_strengths(self, line: xt.Line | None = None) -> TwissTable:
+        """Add xtrack's columns of strengths, such as `k1l` and `k1sl`, as the line has them now. Returns the table."""
+        if line is None and (line := getattr(origin_of(self), "line", None)) is None:
+            raise CouplingError("a table that was read or unpickled does not know its line: give add_strengths(line)")
+        for name, values in strength_columns(self, line).items():
+            self[name] = values
+        return self
+
+    def reverse(self) -> TwissTable:
+        """The table seen from the end of the line, in xtrack's reversed frame."""
+        transport.require(self, (*MODE_COLUMNS, "name", "s"))
+        origin = origin_of(self)
+        return new_table(*reversed_parts(*parts_of(self)), origin and origin.then(TwissTable.reverse))
+
+    def _select_rows(self, rows: Any) -> TwissTable:
+        return _selection(self, xt.Table._select_rows(self, rows))
+
+    def _select_cols(self, cols: Any) -> TwissTable:
+        return _selection(self, xt.Table._select_cols(self, cols))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != _RECOMPUTE}
+        return {name: value for name, value in vars(self).items() if name != _ORIGIN}
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name in self._data:
+            return super().__getattr__(name)
+        if name in DERIVED:
+            return DERIVED[name](self)
+        if name in ADVICE:
+            raise AttributeError(ADVICE[name])
+        return super().__getattr__(name)
 
     def __getitem__(self, key: Any) -> Any:
         column, *row = key if isinstance(key, tuple) and key else (key,)
-        if isinstance(column, str) and column == "W_matrix":
-            return self.W_matrix[self.rows.get_index(row[0])] if row else self.W_matrix
-        return super().__getitem__(key)
+        if not isinstance(column, str) or column in self._data or column not in DERIVED.keys() | ADVICE.keys():
+            return super().__getitem__(key)
+        if column in ADVICE:
+            raise CouplingError(ADVICE[column])
+        values = DERIVED[column](self)
+        return xt.Table({"name": self.name, column: values}, sep_count="::::")[key] if row else values
 
     def __repr__(self) -> str:
-        shown = [name for name in ("qx", "qy", "c_minus", "c_plus") if name in self._data]
+        shown = [name for name in ("qx", "qy", "dqx", "dqy", "c_minus", "c_plus") if name in self._data]
         summary = ", ".join(f"{name} = {self._data[name]:.7g}" for name in shown)
         return "\n".join(filter(None, [summary, super().__repr__()]))
 
 
-def _scalars(table: TwissTable) -> dict[str, Any]:
-    names = table.keys(exclude_columns=True)
-    return {name: value for name, value in table._data.items() if name in names and not name.startswith("_")}
+def origin_of(table: xt.Table) -> Origin | None:
+    return vars(table).get(_ORIGIN)
 
 
-def new_table(columns: dict[str, Any], scalars: dict[str, Any], compute: Callable[[], TwissTable] | None) -> TwissTable:
-    """A table that `compute` can make again for `line.match`."""
+def _selection(table: TwissTable, selected: TwissTable) -> TwissTable:
+    origin = origin_of(table)
+    object.__setattr__(selected, _ORIGIN, origin and replace(origin, action=None))
+    return selected
+
+
+def parts_of(table: TwissTable) -> Parts:
+    """The columns, not copied, and the scalars."""
+    columns = {name: table._data[name] for name in table.cols.names}
+    return columns, {name: x for name, x in table._data.items() if name not in columns and not name.startswith("_")}
+
+
+def new_table(columns: dict[str, Any], scalars: dict[str, Any], origin: Origin | None) -> TwissTable:
     table = TwissTable(columns | scalars, col_names=list(columns), verify=False)
-    object.__setattr__(table, _RECOMPUTE, compute and _Recompute(compute))
+    object.__setattr__(table, _ORIGIN, origin)
     return table
 
 
 def require_columns(table: xt.Table, names: Sequence[str]) -> None:
-    """Refuse a table that lacks any of `names`, or what its modes follow from."""
-    needed = (*names, *(_MODES if isinstance(table, TwissTable) else ("W_matrix", "delta")))
-    if missing := [name for name in needed if name not in table._data]:
-        raise CouplingError(
-            f"the table lacks {missing[0]!r}: give it as xcoupling.twiss makes it, with all its columns"
-        )
+    """Refuse a table, ours or xtrack's, that lacks any of `names`, or what its modes follow from."""
+    transport.require(table, (*names, *(MODE_COLUMNS if isinstance(table, TwissTable) else ("W_matrix", "delta"))))
 
 
-def extended(table: TwissTable, extend: Callable[[TwissTable], tuple[dict[str, Any], dict[str, Any]]]) -> TwissTable:
+def extended(table: TwissTable, extend: Callable[[TwissTable], Parts]) -> TwissTable:
     """A copy of `table` with the columns and scalars that `extend` derives from it."""
-    columns, scalars = extend(table)
-    columns, scalars = {name: table[name].copy() for name in table.cols.names} | columns, _scalars(table) | scalars
-    action = vars(table).get(_RECOMPUTE)
-    return new_table(columns, scalars, action and (lambda: extended(action.compute(), extend)))
+    (columns, scalars), (more_columns, more_scalars), origin = parts_of(table), extend(table), origin_of(table)
+    columns = {name: values.copy() for name, values in columns.items()} | more_columns
+    return new_table(columns, scalars | more_scalars, origin and origin.then(lambda other: extended(other, extend)))

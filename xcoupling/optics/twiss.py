@@ -10,29 +10,37 @@ import numpy as np
 import xtrack as xt
 
 from ..errors import CouplingError, unknown_name, warn
+from ..linear.arguments import single
+from ..tracking.memory import Indices
 from ..tracking.orbit import Guess
-from ..tracking.probes import DELTA
 from ..tracking.ring import momentum_offset
 from ..tracking.stretch import Stretch
-from ..tracking.timing import reference_momentum
 from ..tracking.tracker import Tracker
-from .columns import optics_columns
-from .extent import extent, given_anchor, own_anchor
+from .chromatic import ring_chromatics
+from .columns import optics_columns, species_scalars
+from .extent import extent, given_anchor, own_anchor, row_name
 from .initial import NAMES, had_rf_off, initial_optics
+from .inside import Course, counts_for, with_inner_rows
 from .open_line import open_optics
-from .periodic import periodic_optics
-from .table import TwissTable, new_table
+from .periodic import closed_dispersion, periodic_optics
+from .reversal import reversed_parts
+from .table import Finer, Origin, TwissTable, new_table
+from .targets import Recompute
 
-# A relative difference of two velocities that is no rounding of the same beam.
+# A relative difference of two velocities or momenta that is no rounding of the same beam.
 OTHER_BEAM = 1e-6
 
-Parts = tuple[dict[str, Any], dict[str, Any]]  # columns and scalars
+Solution = tuple[dict[str, Any], dict[str, Any], Course]  # columns, scalars, and the way to more rows
 
 
 def twiss(
     line: xt.Line,
     delta0: float | None = None,
     *,
+    step: float | None = None,
+    chrom: bool = False,
+    strengths: bool = False,
+    reverse: bool = False,
     start: str | None = None,
     end: str | None = None,
     init: Any = None,
@@ -48,6 +56,14 @@ def twiss(
     ----------
     delta0
         The relative momentum deviation: 0 by default, or that of `init`.
+    step
+        Adds rows inside thick elements, at most this far apart in m. The others stay as they are.
+    chrom
+        Adds the chromaticity, the slip factor, xtrack's chromatic columns, and the chromatic coupling.
+    strengths
+        Adds xtrack's columns of strengths, as `TwissTable.add_strengths` does.
+    reverse
+        Gives `TwissTable.reverse` of the whole line's table.
     start, end
         The first and the last element, which may lie either side of the line's end. A ring with only `start` gives one
         whole turn from there. With `end` too, the period runs from the entry of `start` to the entry of `end`.
@@ -76,29 +92,57 @@ def twiss(
     """
     options: dict[str, Any] = {"start": start, "end": end, "init": init, "init_at": init_at, "method": method}
     options |= {"co_guess": co_guess, "disable_apertures": disable_apertures}
+    options |= {"step": step, "chrom": chrom, "strengths": strengths, "reverse": reverse}
     for name in initial.keys() - NAMES:
         raise unknown_name("argument of twiss", name, (*NAMES, "delta0", *options))
     again = partial(twiss, line, delta0, **options, **dict[str, Any](initial))
     init = None if isinstance(init, str) and init == "periodic" else init
     periodic = init is None and not initial
     _check_options(periodic, method, init_at, co_guess)
+    if reverse and not (periodic and start is None and end is None):
+        raise CouplingError(
+            "reverse=True is for a whole ring: twiss a range or an open line forwards, then reverse() it"
+        )
     tracker, apertures = Tracker(line), not disable_apertures
     stretch = Stretch(
         tracker, *extent(tracker, start, end, periodic), momentum_offset(0.0 if delta0 is None else delta0)
     )
     if periodic:
         closes_at_end = end is not None and tracker.index(end) < tracker.size
-        columns, scalars = (_cell if closes_at_end else _periodic)(stretch, apertures, co_guess)
+        columns, scalars, course = (_cell if closes_at_end else _periodic)(stretch, apertures, co_guess, chrom)
     else:
         if delta0 is not None and initial.setdefault("delta", delta0) != delta0:
             raise CouplingError("delta and delta0 are the same for an open line: give one of them")
         method = method or ("4d" if had_rf_off(init) else line.twiss_default.get("method") or "6d")
         anchor = own_anchor(stretch, init, start, end) if init_at is None else given_anchor(stretch, init_at)
-        columns, scalars = _open(replace(stretch, rf=method == "6d"), init, initial, anchor, apertures)
+        columns, scalars, course = _open(replace(stretch, rf=method == "6d"), init, initial, anchor, apertures, chrom)
         scalars["method"] = method
     if not (periodic and end is None):  # as in xtrack, a whole turn counts s from its start
         columns["s"] += tracker.position(stretch.first)
-    return new_table(columns, scalars | {"periodic": periodic}, again)
+    length = float(columns["s"][-1] - columns["s"][0]) if stretch.count == tracker.size else tracker.line_length
+    scalars |= {"periodic": periodic, "line_length": length}
+    origin = Origin(line, Recompute(again), _finer(course, columns, scalars))
+    if step is not None:
+        columns = with_inner_rows(course, columns, counts_for(columns, single("step", step)))
+    if reverse:
+        columns, scalars = reversed_parts(columns, scalars)
+        origin = replace(origin.then(TwissTable.reverse), action=origin.action)
+    table = new_table(columns, scalars, origin)
+    return table.add_strengths() if strengths else table
+
+
+def _finer(course: Course, columns: dict[str, Any], scalars: dict[str, Any]) -> Finer | None:
+    """Rows inside the elements on demand, from a copy of the line's memory, so that later changes do not show."""
+    if (tracker := course.stretch.tracker.frozen()) is None:
+        return None
+    course = replace(course, stretch=replace(course.stretch, tracker=tracker))
+
+    def finer(rows: Indices, counts: Indices) -> TwissTable:
+        by_row = np.ones(tracker.size, np.intp)
+        by_row[rows] = counts
+        return new_table(with_inner_rows(course, columns, by_row[course.stretch.rows], quiet=True), scalars, None)
+
+    return finer
 
 
 def _check_options(periodic: bool, method: str | None, init_at: str | None, co_guess: Guess) -> None:
@@ -114,40 +158,50 @@ def _check_options(periodic: bool, method: str | None, init_at: str | None, co_g
         raise CouplingError("co_guess is for a ring: an open line takes its orbit as x, px, y and py")
 
 
-def _periodic(ring: Stretch, apertures: bool, co_guess: Guess) -> Parts:
+def _periodic(ring: Stretch, apertures: bool, co_guess: Guess, chrom: bool) -> Solution:
     optics = periodic_optics(ring, apertures, co_guess)
-    transfer = optics.transfer
-    closed = np.linalg.solve(np.eye(4) - transfer.matrix, transfer.maps[:4, DELTA, -1])
-    per_delta = (closed @ transfer.matrices + transfer.maps[:4, DELTA]) / transfer.maps[DELTA, DELTA]
-    scalars = {"qx": optics.tunes[0], "qy": optics.tunes[1]}
-    for name, term in zip(("c_minus", "c_plus"), optics.sources.sum(axis=1), strict=True):
+    per_delta = closed_dispersion(optics.transfer)
+    columns = optics_columns(optics.transfer, optics.v, optics.phases, per_delta)
+    scalars = {"qx": float(optics.tunes[0]), "qy": float(optics.tunes[1])}
+    for name, term in zip(("c_minus", "c_plus"), optics.sources.sum(axis=1).tolist(), strict=True):
         scalars |= {name: abs(term), f"{name}_real": term.real, f"{name}_imag": term.imag}
-    scalars |= {"delta0": ring.delta, "beta0": ring.species.beta0, "gamma0": ring.species.gamma0}
-    return optics_columns(transfer, optics.v, optics.phases, per_delta), {key: float(x) for key, x in scalars.items()}
+    scalars |= {"delta0": ring.delta} | species_scalars(ring.species)
+    if chrom:
+        more_columns, more_scalars = ring_chromatics(optics, per_delta)
+        columns, scalars = columns | more_columns, scalars | more_scalars
+    first = new_table({name: values[:1] for name, values in columns.items()}, scalars, None)
+    return columns, scalars, Course(ring, initial_optics(first, "", {}), 0, chrom)
 
 
-def _cell(stretch: Stretch, apertures: bool, co_guess: Guess) -> Parts:
+def _cell(stretch: Stretch, apertures: bool, co_guess: Guess, chrom: bool) -> Solution:
     """As in xtrack, the period closes at the entry of the last element, and the table goes on through that."""
     if stretch.count == 1:
         raise CouplingError("a period runs from the entry of start to the entry of end, so they must differ")
-    period, scalars = _periodic(stretch.part(0, stretch.count - 1), apertures, co_guess)
-    given = initial_optics(new_table(period, scalars, None).rows[0], "", {})
-    return open_optics(stretch, given, 0, apertures)[0], scalars
+    _, scalars, course = _periodic(stretch.part(0, stretch.count - 1), apertures, co_guess, chrom)
+    return open_optics(stretch, course.given, 0, apertures, chrom)[0], scalars, replace(course, stretch=stretch)
 
 
-def _open(stretch: Stretch, init: Any, initial: dict[str, float], anchor: int, apertures: bool) -> Parts:
+def _open(
+    stretch: Stretch, init: Any, initial: dict[str, float], anchor: int, apertures: bool, chrom: bool
+) -> Solution:
     tracker = stretch.tracker
-    given = initial_optics(init, tracker.names[stretch.rows[anchor] if anchor < stretch.count else -1], initial)
-    p0c = reference_momentum(Stretch(tracker, 0, stretch.first, 0.0))
+    given = initial_optics(init, row_name(stretch, anchor, init), initial)
+    p0c = tracker.arrival(stretch.first)[1]
     if p0c != tracker.species.p0c and not isinstance(init, xt.Table):
         warn(
             f"the range starts with p0c = {p0c:.6g} eV, as the elements before it leave the reference, "
             f"where xtrack would take the {tracker.species.p0c:.6g} eV of line.particle_ref"
         )
-    columns, scalars = open_optics(replace(stretch, p0c=p0c), given, anchor, apertures)
+    stretch = replace(stretch, p0c=p0c)
+    columns, scalars = open_optics(stretch, given, anchor, apertures, chrom)
     if isinstance(init, xt.TwissInit) and given.beta0 and abs(given.beta0 / scalars["beta0"] - 1) > OTHER_BEAM:
         warn(
             f"init's particle has beta0 = {given.beta0:.6g}, and the line's reference {scalars['beta0']:.6g} there, "
             "which is the one used. After acceleration, a TwissInit's delta is off: give the table's row instead"
         )
-    return columns, given.emittances | scalars
+    if given.p0c and abs(given.p0c / scalars["p0c"] - 1) > OTHER_BEAM:
+        warn(
+            f"init was accelerated to p0c = {given.p0c:.6g} eV, and this line's reference there is "
+            f"{scalars['p0c']:.6g} eV, which is the one used: set line.particle_ref to go on at init's momentum"
+        )
+    return columns, given.emittances | scalars, Course(stretch, given, anchor, chrom)

@@ -1,6 +1,16 @@
 """Plots. Each takes and returns matplotlib axes."""
 
-from .optics import closest_approach
-from .paper import boundary_tiling, stability_diagram, sum_resonance_growth, tracking
+from .paper import boundary_tiling, stability_diagram, sum_resonance_growth
+from .phase_space import tracking
+from .scans import closest_approach, scan
+from .sources import sources
 
-__all__ = ["boundary_tiling", "closest_approach", "stability_diagram", "sum_resonance_growth", "tracking"]
+__all__ = [
+    "boundary_tiling",
+    "closest_approach",
+    "scan",
+    "sources",
+    "stability_diagram",
+    "sum_resonance_growth",
+    "tracking",
+]

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Curves differ in their dashes too, so that they stay apart in grey.
+STYLES = ("-", "--", "-.", ":")
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -15,3 +18,9 @@ def axes_or_new(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1]
+
+
+def legend_above(ax: Axes, handles: list[Any] | None = None, columns: int = 4) -> None:
+    """A legend that hides no data."""
+    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "borderaxespad": 0.0}
+    ax.legend(handles=handles, ncols=columns, frameon=False, fontsize="small", **place)

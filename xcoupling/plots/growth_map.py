@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import CouplingError
 from ..linear.arguments import finite
-from .axes import axes_or_new
+from .axes import axes_or_new, legend_above
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,9 +18,12 @@ if TYPE_CHECKING:
 
 # The part of the colour map in use: the slowest growth stays apart from white in grey, and black lines show on all.
 _SHADES = (0.25, 0.85)
+_LABEL = r"growth rate $\ln|\lambda|$ [1/turn] (white: stable)"
 
 
-def draw_growth_map(qx: ArrayLike, qy: ArrayLike, growth_rate: ArrayLike, ax: Axes | None = None) -> Axes:
+def draw_growth_map(
+    qx: ArrayLike, qy: ArrayLike, growth_rate: ArrayLike, ax: Axes | None = None, label: str = _LABEL
+) -> Axes:
     """Colour the tune plane by `growth_rate[iy, ix]`, for increasing 1-d `qx` and `qy`, and add a colour bar.
 
     Stable points (growth 0) are white and faster growth is darker. Unknown points (NaN) are hatched.
@@ -41,7 +44,7 @@ def draw_growth_map(qx: ArrayLike, qy: ArrayLike, growth_rate: ArrayLike, ax: Ax
     mesh = ax.pcolormesh(x, y, shown, cmap=shades, vmin=0.0, vmax=fastest, shading="nearest", rasterized=True)
     if not known.all():
         ax.patch.set(hatch="xxx", edgecolor="0.5")  # shows through the masked cells
-    ax.figure.colorbar(mesh, ax=ax, label=r"growth rate $\ln|\lambda|$ [1/turn] (white: stable)")
+    ax.figure.colorbar(mesh, ax=ax, label=label)
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]), xlabel=r"tune $q_x$ [1/turn]", ylabel=r"tune $q_y$ [1/turn]")
     return ax
 
@@ -58,10 +61,13 @@ def lattice_diagram(diagram: StabilityDiagram, ax: Axes | None) -> Axes:
         ax.axhline(tune, **guide)
     for total in np.arange(np.ceil(left + bottom), right + top):
         ax.plot([left, right], [total - left, total - right], **guide)
+    for k, split in enumerate(np.arange(np.ceil(left - top), right - bottom)):  # stable, but the planes trade energy
+        label = None if k else "difference resonance"
+        ax.plot([left, right], [left - split, right - split], "--", color="C0", linewidth=0.9, label=label)
     ax.plot(*diagram.working_point, "ko", markeredgecolor="white", markersize=8, zorder=3, label="working point")
     if diagram.distance:
         way = np.array([diagram.working_point, diagram.nearest]).T
         ax.plot(*way, "k-", linewidth=1.2, label=f"{diagram.distance:.3g} to the {diagram.nearest_kind}")
     ax.set(xlabel=r"uncoupled tune $q_x$ [1/turn]", ylabel=r"uncoupled tune $q_y$ [1/turn]", aspect="equal")
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, frameon=False, fontsize="small")
+    legend_above(ax, columns=2)
     return ax

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LINE_STYLES = {"sum": "-", "integer": "--", "half-integer": ":"}
-_COORDINATES = ("X", "P_x", "Y", "P_y")
-_UNIT = r"[$\sqrt{\mathrm{m}}$]"  # of x/sqrt(β)
 
 
 def stability_diagram(
@@ -53,29 +51,6 @@ def boundary_tiling(
     ax.set(xlim=qx_range, ylim=qy_range)
     _draw_boundaries(ax, boundaries, coupling)
     return ax
-
-
-def tracking(point_map: PointCouplingMap, z0: ArrayLike, turns: int = 2000, axes: Any = None) -> NDArray[Any]:
-    """Projections of the motion from `z0` on 2 by 3 `axes`: original coordinates above, normal coordinates below."""
-    if not isinstance(point_map, PointCouplingMap) or point_map.shape or finite("z0", z0).shape != (4,):
-        raise CouplingError("the tracking figure shows one PointCouplingMap and one start (X, Px, Y, Py)")
-    if not point_map.stable:
-        raise CouplingError(f"there are no normal coordinates to draw for {point_map}")
-    path = point_map.track(z0, turns)
-    if axes is None:
-        import matplotlib.pyplot as plt
-
-        axes = plt.subplots(2, 3, figsize=(10, 6.4), layout="constrained")[1]
-    if np.shape(axes) != (2, 3):
-        raise CouplingError(f"axes must have shape (2, 3), not {np.shape(axes)}")
-    rows = (("original", "", path), ("normal", "'", point_map.normal_coordinates(path)))
-    for row, (name, prime, z) in zip(axes, rows, strict=True):
-        for ax, (i, j) in zip(row, ((0, 1), (2, 3), (0, 2)), strict=True):
-            ax.plot(z[:, i], z[:, j], ".", markersize=1.5, color="C0")
-            ax.set(xlabel=f"${_COORDINATES[i]}{prime}$ {_UNIT}", ylabel=f"${_COORDINATES[j]}{prime}$ {_UNIT}")
-            ax.set_aspect("equal", adjustable="datalim")
-        row[1].set_title(f"{name} coordinates")
-    return np.asarray(axes)
 
 
 def sum_resonance_growth(

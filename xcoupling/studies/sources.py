@@ -50,4 +50,5 @@ def sources(
     )
     totals = terms.sum(axis=1)
     frame.attrs.update(zip(columns, (*totals.tolist(), *np.abs(totals).tolist()), strict=True))
+    frame.attrs["line_length"] = float(optics.transfer.s[-1])
     return frame

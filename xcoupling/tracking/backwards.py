@@ -16,7 +16,6 @@ from .differences import AMPLITUDE, DELTA_STEP, ZETA_STEP
 from .orbit import TYPICAL_SCALES
 from .probes import DELTA, ZETA
 from .stretch import Stretch
-from .timing import reference_momentum
 
 # By how much the end may be missed, in units of the probes' steps: at once, and when rounding allows no better.
 ON_TARGET, CLOSE_ENOUGH = 1e-7, 1e-3
@@ -35,7 +34,11 @@ def start_of(stretch: Stretch, end: Array) -> Array:
             "no particle that enters it was found to leave on that orbit"
         )
     half = stretch.part(0, stretch.count // 2)
-    return start_of(half, start_of(stretch.part(half.count, stretch.count, p0c=reference_momentum(half)), end))
+    rest, arrival = stretch.part(half.count, stretch.count), stretch.tracker.arrival
+    gain = arrival(rest.first)[1] - arrival(stretch.first)[1]
+    if rest.first < stretch.first:  # across the end of the line
+        gain += arrival(stretch.tracker.size)[1] - arrival(0)[1]
+    return start_of(half, start_of(replace(rest, p0c=stretch.species.p0c + gain), end))
 
 
 def _shoot(stretch: Stretch, end: Array) -> Array | None:

@@ -19,7 +19,7 @@ from .transfer import Transfer, joined
 
 # Relative errors of a map: one that needs no second look, and the largest that is ever returned.
 CONVERGED, TOLERABLE = 1e-7, 1e-5
-# The sizes to try, relative to the usual one. The smallest suits an emittance of 1e-19 m.
+# The sizes to try, relative to the usual one.
 SMALLER, LARGER = 10.0 ** -np.arange(1, 8), 10.0 ** np.arange(1, 4)
 
 

@@ -42,23 +42,20 @@ def probed(stretch: Stretch, z: Array, frame: Array, scale: float, apertures: bo
         states[ZETA, -1] = FAR_AHEAD  # fails the check wherever zeta matters unbeknown to the tracker
     data, p0c = stretch.record(states, apertures)
     orbit, (plus, minus) = data[0, :S].copy(), np.split(data[1:, :S], 2)
-    spans = plus - minus
-    maps = np.zeros((6, *orbit.shape))  # the column comes first
-    maps[ZETA, ZETA] = 1.0
-    maps[axes] = _slopes(spans[:-1], axes)
+    spans, checked = plus - minus, slice(None) if stretch.rf else slice(4)
+    weights = np.zeros((7, len(spans)))  # six rows for the maps' columns, and one for the check
+    weights[axes, :-1] = np.linalg.inv(spans[:-1, axes, 0])
+    weights[6] = np.append(-spans[-1, axes, 0] @ weights[axes, :-1], 1.0)
+    combined = np.tensordot(weights, spans, 1)
+    maps = combined[:6]  # the column comes first
+    if not stretch.rf:
+        maps[ZETA, ZETA] = 1.0
 
-    checked = slice(None) if stretch.rf else slice(4)
-    weights = np.linalg.solve(spans[:-1, axes, 0].T, spans[-1, axes, 0])
-    reach = np.abs(CHECK).max() * np.abs(spans[:-1, checked]).sum(axis=0) + np.finfo(float).tiny
-    miss = np.abs(spans[-1, checked] - np.tensordot(weights, spans[:-1, checked], 1)) / reach
+    reach = np.abs(CHECK).max() * np.abs(spans, out=spans)[:-1, checked].sum(axis=0) + np.finfo(float).tiny
+    miss = np.abs(combined[6, checked]) / reach
     bend = (np.abs(plus[-1, checked] + minus[-1, checked] - 2 * orbit[checked]) / reach).max()
     error = float(max(miss.max(), bend * (bend > KINK)))
     return Transfer(stretch, data[0, S].copy(), p0c, orbit, maps.swapaxes(0, 1), frame, scale, error)
-
-
-def _slopes(spans: Array, axes: list[int]) -> Array:
-    """(axes, coordinates, rows): the derivatives by each of `axes`, from the differences within as many pairs."""
-    return np.tensordot(np.linalg.inv(spans[:, axes, 0]), spans, 1)
 
 
 def refined(transfer: Transfer) -> Transfer:
@@ -69,7 +66,8 @@ def refined(transfer: Transfer) -> Transfer:
     def central(amplitude: float) -> Array:
         z = transfer.orbit[:, :1] + amplitude * np.hstack([transfer.frame, -transfer.frame])
         data = stretch.record(stretch.states(z)).data[:, :4]
-        matrices = _slopes(data[:4] - data[4:], [0, 1, 2, 3]).swapaxes(0, 1)
+        spans = data[:4] - data[4:]
+        matrices = np.tensordot(np.linalg.inv(spans[..., 0]), spans, 1).swapaxes(0, 1)
         return matrices if transfer.ks is None else to_canonical(matrices, transfer.ks, transfer.ks[0])
 
     def gap(one: Array, other: Array) -> float:

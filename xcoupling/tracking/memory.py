@@ -136,8 +136,10 @@ class Memory:
 
 
 def dressed(struct: Any) -> Any:
-    """The element whose data is `struct`."""
-    return struct._DressingClass(_xobject=struct)
+    """The element whose data is `struct`. Its class's __init__ is left out, as some write their defaults over it."""
+    element = object.__new__(struct._DressingClass)
+    element.xoinitialize(_xobject=struct)
+    return element
 
 
 def _field(struct: Any, name: str) -> int:

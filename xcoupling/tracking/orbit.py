@@ -57,9 +57,15 @@ def amplitude(z: Array, scales: Array) -> float:
     return float(np.abs(z / scales).max())
 
 
-def closed_orbit(ring: Stretch, z: Array) -> tuple[Array, Array]:
-    """The closed orbit (4,) at the start of `ring`, searched from `z`, and a rough one-turn matrix about it."""
-    miss, matrix = linearise(ring, z, TYPICAL_SCALES, central=False)
+def closed_orbit(ring: Stretch, z: Array, known: Array | None = None) -> tuple[Array, Array]:
+    """The closed orbit (4,) at the start of `ring`, searched from `z`, and a rough one-turn matrix about it.
+
+    A rough matrix that is `known` already saves most of the tracking.
+    """
+    if known is None:
+        miss, matrix = linearise(ring, z, TYPICAL_SCALES, central=False)
+    else:
+        miss, matrix = ring.track(z[:, None])[:, 0] - z, known
     scales = balancing_scales(matrix)
     previous, retries = SAFETY * LINEAR_STEP**2 / ORBIT_TOLERANCE, 0
     for _ in range(MAX_ITERATIONS):

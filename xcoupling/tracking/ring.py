@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import xtrack as xt
 
@@ -26,6 +28,7 @@ from .orbit import (
     newton_step,
     no_closed_orbit,
 )
+from .probes import ZETA
 from .sections import closed_sections
 from .stretch import Stretch
 from .timing import find_timed
@@ -45,6 +48,8 @@ LARGEST_ENTRY = 1e70
 POLISHING_STEPS = 8
 # A lens that needs probes more than this much smaller than usual also needs a better orbit, in proportion.
 NARROWING = 10.0
+# In m: a delay that moves the phase of common RF by a tenth of a radian.
+NOTABLE_DELAY = 0.01
 
 
 def momentum_offset(delta0: float) -> float:
@@ -66,12 +71,19 @@ def around(ring: Stretch, apertures: bool, co_guess: Guess = None) -> Transfer:
     """Linearise a ring, stable or not, about the closed orbit that is reached from `co_guess`."""
     transfer = with_canonical_momenta(_closed(ring, first_guess(co_guess), apertures), closed=True)
     _require_symplectic(transfer)
+    _warn_of_delays(transfer)
     scales = balancing_scales(transfer.matrix)
     if (slant := size(rescaled(transfer.matrix, scales))) > SLANTED:
         w = normal_form(transfer.matrix[None]).W[0]  # NaN if unstable, and far too large next to a stop band
         if size(w / scales[:, None]) ** 2 < SLANTED * slant:
             return with_canonical_momenta(along(ring, transfer.orbit[:, 0], w, apertures), closed=True)
     return transfer
+
+
+def nearby(ring: Transfer, step: float, dispersion: Array) -> Transfer:
+    """The same ring at a δ that is `step` higher, given the `dispersion` (4,) at its start."""
+    stretch, guess = replace(ring.stretch, delta=ring.stretch.delta + step), ring.orbit[:, 0] + step * dispersion
+    return with_canonical_momenta(_in_one_pass(stretch, guess, False, ring), closed=True)
 
 
 def _closed(ring: Stretch, guess: Array, apertures: bool) -> Transfer:
@@ -85,17 +97,17 @@ def _closed(ring: Stretch, guess: Array, apertures: bool) -> Transfer:
         return transfer
 
 
-def _in_one_pass(ring: Stretch, guess: Array, apertures: bool) -> Transfer:
+def _in_one_pass(ring: Stretch, guess: Array, apertures: bool, near: Transfer | None = None) -> Transfer:
     known = len(ring.tracker.timed)
     with long_wait("searching the closed orbit", ring.count):
-        z, matrix = closed_orbit(ring, guess)
+        z, matrix = closed_orbit(ring, guess, None if near is None else near.matrix)
     scales = balancing_scales(matrix)
     gain = float(size(rescaled(matrix, scales)))
     if gain > LARGEST_GAIN and not guess.any() and (in_sections := _in_sections(ring, apertures)):
         return in_sections
     slack = max(1.0, gain / NOTABLE_GAIN)
     for _ in range(POLISHING_STEPS):
-        transfer = along(ring, z, np.diag(scales), apertures)
+        transfer = along(ring, z, np.diag(scales) if near is None else near.frame, apertures)
         if len(ring.tracker.timed) > known:
             return _in_one_pass(ring, guess, apertures)
         miss = transfer.orbit[:, -1] - z
@@ -149,6 +161,16 @@ def _require_symplectic(transfer: Transfer) -> None:
         warn(
             f"the reference momentum changes in {ring.tracker.describe(row)} while the RF of a ring is off, "
             f"so the orbit is off momentum from there, by up to {offsets.max():.2g}"
+        )
+
+
+def _warn_of_delays(transfer: Transfer) -> None:
+    """Off momentum every orbit slips, and nobody expects RF to follow. On momentum, a slip is built into the line."""
+    ring, timed = transfer.stretch, np.array(transfer.stretch.timed(), int)
+    if ring.delta == 0 and timed.size and (slips := np.abs(transfer.states[ZETA, timed + 1])).max() > NOTABLE_DELAY:
+        warn(
+            f"{ring.tracker.describe(ring.rows[timed[slips.argmax()]])} is met at zeta = 0, as 4D optics meet every "
+            f"element, although the orbit gets there with |zeta| = {slips.max():.2g} m"
         )
 
 

@@ -35,7 +35,7 @@ def whole_magnets(tracker: Tracker, s: Array) -> Magnets:
     latest: dict[str, tuple[int, float, set[str]]] = {}  # for a name: the magnet, its entry, and its parts so far
     for row in range(tracker.size):
         name, kind, part, entry = tracker.names[row], tracker.element_types[row], None, 0.0
-        if parent := tracker.parent_names[row]:
+        if (parent := tracker.parent_names[row]) and hasattr(tracker.element(row), "slice_offset"):  # not a replica
             element, magnet = tracker.element(row), tracker.magnet(row)
             named = re.fullmatch(r"(?:drift_)?(.+?)\.\..*", name)  # a replica's slices carry its name, not the parent's
             name, kind, entry = named[1] if named else parent, type(magnet).__name__, s[row] - element.slice_offset

@@ -112,6 +112,14 @@ class Stretch:
             raise self._error(Loss(int(row), NOT_FINITE, np.nan, np.nan), apertures)
         return Record(data, p0c)
 
+    def lets_through(self, state: Array) -> bool:
+        """Whether a particle that starts in `state` (6,) reaches the end."""
+        try:
+            self.record(state[:, None])
+        except ProbeLost:
+            return False
+        return True
+
     def _run(self, states: Array, way: _Pass) -> Array:
         """RECORDED as (7, n) at the end. Long work is shared between two threads."""
         size = states.shape[1]
@@ -142,9 +150,10 @@ class Stretch:
                 return
             way.p0c[begin + 1 : end + 1] = probes["p0c"][0]
 
-    def _through_timed(self, probes: Probes, row: int, push: Callable[[], None]) -> None:
+    def _through_timed(self, probes: Probes, row: int, push: Callable[[], object]) -> None:
         zeta, delta, p0c = probes["zeta"], probes["delta"], probes["p0c"]
-        ahead = self.tracker.position(row) - probes["s"]  # RF on an absolute clock reads s
+        ahead = self.tracker.position(self.first)  # RF on an absolute clock reads the line's own s
+        ahead -= self.tracker.position(self.tracker.size) if row < self.first else 0.0
         probes["s"] += ahead
         if not self.rf:
             probes["zeta"] = 0.0

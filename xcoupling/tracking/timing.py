@@ -62,21 +62,13 @@ def _look_ahead(part: Stretch, start: Array) -> tuple[int, bool]:
     except ProbeLost as error:
         if before := part.index(error.loss.row):
             return _look_ahead(part.part(0, before), start)
-        return (0, True) if _survives(part.part(0, 1), start) else (1, False)
+        return (0, True) if part.part(0, 1).lets_through(start) else (1, False)
     parted = np.abs(far[:4] - near[:4]).max(axis=0) > 1e-13 * np.abs(near[:4]).max(axis=0)
     parted |= np.abs([near[DELTA] - start[DELTA], far[DELTA] - start[DELTA]]).max(axis=0) > energy_noise(part)
     stops = np.flatnonzero(parted | (np.abs(near[ZETA]) > LARGEST_SLIP))
     if not stops.size:
         return part.count, False
     return (int(stops[0]), True) if parted[stops[0]] else (int(stops[0]) + 1, False)
-
-
-def _survives(element: Stretch, state: Array) -> bool:
-    try:
-        element.record(state[:, None])
-    except ProbeLost:
-        return False
-    return True
 
 
 def _leak(element: Stretch) -> Array:
@@ -111,15 +103,3 @@ def _bare_exit(element: Stretch, states: Array, charge: float) -> Array | None:
     probes = Probes(replace(element.species, q0=charge * element.species.q0), states)
     element.tracker.push(probes, element.first, 1, None, apertures=False, rf=False)
     return None if probes.first_loss() or probes["p0c"][0] != element.species.p0c else probes["recorded"][:S]
-
-
-def reference_momentum(stretch: Stretch) -> float:
-    """p0c after a stretch. A particle on the axis is told it as it goes, and is replaced wherever it is lost."""
-    tracker, p0c, index = stretch.tracker, stretch.species.p0c, 0
-    while index < stretch.count:
-        row = (stretch.first + index) % tracker.size
-        probe = Probes(replace(tracker.species, p0c=p0c), np.zeros((6, 1)))
-        tracker.push(probe, row, length := min(stretch.count - index, tracker.size - row), None, False, rf=False)
-        p0c, loss = float(probe["p0c"][0]), probe.first_loss()
-        index += length if loss is None else loss.row - row + 1
-    return p0c

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..linear.symplectic import Array
 from ..progress import long_wait
 from .memory import WORD, Cut, Indices, Memory, dressed
 from .momentum import too_slow
-from .probes import PROBE_TURN, RECORDED, Probes, Species, private_names
+from .probes import PROBE_TURN, RECORDED, Loss, Probes, Species, private_names
 
 # Bytes of a line's memory that a table may keep, besides 4 kB an element. Only monitors' records need more.
 KEPT_MEMORY = 2**24
@@ -113,6 +114,7 @@ class Tracker:
             raise CouplingError(f"the reference particle's momentum must be positive, not p0c = {self.species.p0c}")
         self.timed: dict[int, Array] = {}
         self.surveyed = False
+        self._arrivals = {0: (0.0, float(self.species.p0c))}
         self._warn_of_assumptions(line)
 
     def _warn_of_assumptions(self, line: xt.Line) -> None:
@@ -141,12 +143,28 @@ class Tracker:
         raise unknown_name("element", name, self.names)
 
     def position(self, row: int) -> float:
-        """s at the entry of a row, as xtrack last computed it."""
-        return float(self.positions[row])
+        """s at the entry of a row. xtrack's own table goes stale when a knob changes a length, so this is tracked."""
+        return self.arrival(row)[0]
+
+    def arrival(self, row: int) -> tuple[float, float]:
+        """s and the reference p0c at the entry of a row, from a particle that is replaced wherever it is lost."""
+        here = max(known for known in list(self._arrivals) if known <= row)
+        s, p0c = self._arrivals[here]
+        while here < row:
+            with private_names():
+                probe = Probes(replace(self.species, p0c=p0c), np.zeros((6, 1)))
+            if (loss := self.push(probe, here, row - here, None, apertures=False, rf=False)) is None:
+                s, p0c, here = s + float(probe["s"][0]), float(probe["p0c"][0]), row
+            elif loss.row > here:
+                (s, p0c), here = self.arrival(loss.row), loss.row
+            else:
+                s, here = s + float(self.positions[here + 1] - self.positions[here]), here + 1
+        self._arrivals[row] = s, p0c
+        return s, p0c
 
     def describe(self, row: int) -> str:
         """An element, for a message."""
-        return f"{self.names[row]!r} ({self.element_types[row]}, s = {self.position(row):.6g} m)"
+        return f"{self.names[row]!r} ({self.element_types[row]}, s = {self.positions[row]:.6g} m)"
 
     def monitor(self, first: int, count: int, probes: int) -> tuple[Any, Array]:
         """A monitor for the entries of `count` elements from row `first`, and its data (probes, 7, count + 1)."""
@@ -166,7 +184,7 @@ class Tracker:
             slots[: count - (len(slots) - first)] = np.arange(len(slots) - first, count)
             return monitor, monitor.data[0]
 
-    def push(self, probes: Probes, start: int, length: int, monitor: Any, apertures: bool, rf: bool) -> None:
+    def push(self, probes: Probes, start: int, length: int, monitor: Any, apertures: bool, rf: bool) -> Loss | None:
         """Track through `length` elements from row `start`, which must not pass the end of the line."""
         with private_names():
             flags = TrackFlags(
@@ -197,6 +215,7 @@ class Tracker:
                 "track_flags": flags.get_flags_register(),
             }
             self._kernel(**{argument.name: arguments[argument.name] for argument in self._kernel.description.args})
+        return probes.first_loss()
 
     def winding_rows(self) -> Indices:
         """The rotations by more than a half turn and the LineSegmentMaps, whose matrices do not show their angles."""
@@ -252,4 +271,5 @@ class Tracker:
         other.names, other.element_types = self.names[sources], self.element_types[sources]
         along = np.maximum(cut.parts, 0) * (lengths / counts)[cut.owners]
         other.positions = self.positions[sources] + np.append(along, 0.0)
+        other._arrivals = {0: self._arrivals.get(int(rows[0]), (float(self.positions[rows[0]]), self.species.p0c))}
         return other, cut

@@ -1,0 +1,203 @@
+"""How the optics change with the momentum.
+
+The line is linearised again a little above and below the orbit's δ, and the *same* modes are carried through both.
+Their difference is what the elements add on the way. In a ring, first-order perturbation theory then gives the change
+of the modes that makes the result periodic. No second normal form is taken, so there are no labels to swap, and the
+result is the true derivative however narrow a resonance is.
+
+A change of the modes is written in the modes themselves: `mixing[k, j]` is what mode k + 1 gains of v1, v2, v1*, v2*.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import ClosedOrbitError, CouplingError, warn
+from ..linear.symplectic import Array, J
+from ..tracking.convergence import along
+from ..tracking.field_maps import with_canonical_momenta
+from ..tracking.probes import DELTA, ZETA
+from ..tracking.ring import nearby
+from ..tracking.transfer import Transfer
+from .columns import SECOND_DISPERSION
+from .driving_terms import contributions
+from .modes import FLIP_SHARE, Complex, area, components, lattice_functions, propagate, vectors
+from .periodic import PeriodicOptics, closed_dispersion
+
+# xtrack's step in δ. It is shortened until the phases are this close to linear in it, in rad.
+STEP, STRAIGHT, SHORTENINGS = 5e-5, 3e-4, 5
+# The relative change of the modes over which the table's columns are differenced: linear, and far above rounding.
+NUDGE = 1e-5
+# Eigenvalues this close turn the noise of the matrices into a mixing, and this close cannot be told apart.
+NEAR, DEGENERATE = 1e-3, 1e-8
+
+Parts = tuple[dict[str, Any], dict[str, Any]]
+
+
+class _Added(NamedTuple):
+    """What the elements add to modes that do not depend on δ at the anchor."""
+
+    dv: Complex  # (2, 4, rows)
+    curvature: Array  # (2,): the second derivative of the phases at the end
+    sides: tuple[Transfer, Transfer]
+    step: float
+
+
+def ring_chromatics(optics: PeriodicOptics, per_delta: Array) -> Parts:
+    """The chromatic columns and scalars of a ring whose dispersion per δ is `per_delta` (4, rows)."""
+    transfer, v, tunes = optics.transfer, optics.v, optics.normal_form.tunes
+    added = _added(transfer, v, 0, lambda step: nearby(transfer, step, per_delta[:, 0]))
+    kicks = _in_modes(added.dv[..., -1], v[..., -1])
+    noise = 10 * max(side.error for side in added.sides) / added.step
+    mixing, defined = _periodic_mixing(kicks, tunes, noise)
+    dv = _gauged(v, added.dv + _mixed(mixing, v), 0)
+    higher, lower = (closed_dispersion(side) for side in added.sides)
+    columns = _columns(transfer, v, dv, per_delta, (higher - lower) / (2 * added.step))
+
+    dq = kicks.diagonal().imag / (2 * np.pi)
+    returning = np.vstack([kicks[:, :2], kicks[:, 2:].conj()])  # [j, k]: what each of the four gains of mode k + 1
+    ddq = (added.curvature + 2 * (mixing * returning.T).sum(axis=1).imag) / (2 * np.pi)
+    nudge = _nudge(v, dv)
+    ends = [contributions(v + e * dv, transfer.s, tunes + e * dq).sum(axis=1) for e in (nudge, -nudge)]
+    terms = (ends[0] - ends[1]) / (2 * nudge)
+    if not defined:
+        warn(
+            "the tunes are equal and nothing couples the planes but the momentum, so the modes have no derivative: "
+            "df1001 is NaN, and dqx and dqy are those of the planes, which the tunes leave off momentum"
+        )
+        columns["df1001"][:] = np.nan
+    length, slip = transfer.s[-1], columns["dzeta"][-1]
+    slip_factor = -slip / length if length > 0 else np.nan
+    scalars = {"dqx": dq[0], "dqy": dq[1], "ddqx": ddq[0], "ddqy": ddq[1], "slip_factor": slip_factor}
+    scalars["momentum_compaction_factor"] = slip_factor + transfer.stretch.species.gamma0**-2
+    scalars["slip_factor_dzeta_ddelta"] = slip
+    for name, term in zip(("dc_minus", "dc_plus"), terms, strict=True):
+        scalars |= {name: abs(term), f"{name}_real": term.real, f"{name}_imag": term.imag}
+    return columns, {name: float(value) for name, value in scalars.items()}
+
+
+def line_chromatics(
+    transfer: Transfer, v: Complex, per_delta: Array, anchor: int, given: dict[str, float]
+) -> dict[str, Any]:
+    """The chromatic columns of an open line, from those `given` at the row `anchor`."""
+    stretch = transfer.stretch
+    if stretch.rf and stretch.timed():
+        raise CouplingError("chrom=True needs a constant momentum, and this line's RF is on: give method='4d'")
+
+    def beside(step: float) -> Transfer:
+        shifted = replace(stretch, delta=stretch.delta + step)
+        orbit = transfer.orbit[:, 0] + step * per_delta[:, 0]
+        return with_canonical_momenta(along(shifted, orbit, transfer.frame, apertures=False), closed=False)
+
+    added = _added(transfer, v, anchor, beside)
+    dv = _gauged(v, added.dv + _mixed(_given_mixing(v[..., anchor], given), v), anchor)
+    second, dispersions = np.array([given.get(name, 0.0) for name in SECOND_DISPERSION]), []
+    for side, step in zip(added.sides, (added.step, -added.step), strict=True):
+        start = np.linalg.solve(side.maps[..., anchor], [*(per_delta[:, anchor] + step * second), 0, 1])
+        dispersions.append(start @ side.maps[:4] / (start @ side.maps[DELTA]))
+    columns = _columns(transfer, v, dv, per_delta, (dispersions[0] - dispersions[1]) / (2 * added.step))
+    columns["dzeta"] -= columns["dzeta"][anchor]
+    return columns
+
+
+def _added(transfer: Transfer, v: Complex, anchor: int, beside: Callable[[float], Transfer]) -> _Added:
+    w, step = components(v[..., anchor]), STEP * min(1.0, 10 * transfer.size) * (1 + transfer.stretch.delta)
+    for _ in range(SHORTENINGS):
+        try:
+            sides = beside(step), beside(-step)
+        except ClosedOrbitError:
+            step /= 10
+            continue
+        higher, lower = (propagate(side.matrices, np.linalg.solve(side.matrices[..., anchor], w)) for side in sides)
+        phases = np.angle([_products(v, higher), _products(v, lower)])
+        if np.abs(phases[0] + phases[1]).max() < STRAIGHT and np.abs(phases).max() < 1:
+            turned = (np.cos(phases) - 1j * np.sin(phases))[:, :, None]
+            dv = higher * turned[0] - lower * turned[1] + 1j * (phases[0] - phases[1])[:, None] * v
+            return _Added(dv / (2 * step), (phases[0] + phases[1])[:, -1] / step**2, sides, step)
+        step /= 10
+    raise CouplingError(f"the optics have no derivative by the momentum: they are not linear in a δ of {10 * step:.0e}")
+
+
+def _products(a: Complex, b: Complex) -> Complex:
+    """The symplectic product of modes (n, 4, ...), which is 1 for a mode with itself."""
+    return (a[:, ::2].conj() * b[:, 1::2] - a[:, 1::2].conj() * b[:, ::2]).sum(axis=1) / 2j
+
+
+def _in_modes(dv: Complex, v: Complex) -> Complex:
+    """The mixing (2, 4) that makes `dv` (2, 4) from the modes `v` (2, 4) of the same row."""
+    return np.linalg.solve(np.vstack([v, v.conj()]).T, dv.T).T.astype(complex)
+
+
+def _mixed(mixing: Complex, v: Complex) -> Complex:
+    return np.tensordot(mixing[:, :2], v, 1) + np.tensordot(mixing[:, 2:], v.conj(), 1)
+
+
+def _periodic_mixing(kicks: Complex, tunes: Array, noise: float) -> tuple[Complex, bool]:
+    """The mixing that returns to itself after a turn which adds `kicks`, and whether there is one."""
+    eigenvalues = np.exp(2j * np.pi * np.concatenate([tunes, -tunes]))
+    gaps = eigenvalues[:2, None] - eigenvalues
+    driven = ~np.eye(2, 4, dtype=bool) & ((np.abs(gaps) > NEAR) | (np.abs(kicks) > noise))
+    apart = np.abs(gaps) > DEGENERATE
+    mixing = np.divide(kicks * eigenvalues, gaps, out=np.zeros_like(kicks), where=driven & apart)
+    return mixing, bool(apart[driven].all())
+
+
+def _given_mixing(v: Complex, given: dict[str, float]) -> Complex:
+    """The mixing at one row that has the given chromatic functions. Those that are not given are 0."""
+    names = ("bx_chrom", "by_chrom", "ax_chrom", "ay_chrom", "df1001_re", "df1001_im", "df1010_re", "df1010_im")
+    wanted = np.array([given.get(name, 0.0) for name in names])
+    if not wanted.any():
+        return np.zeros((2, 4), complex)
+    pairs = np.array(list(combinations_with_replacement(range(4), 2)))
+    symmetric = np.zeros((4, 4, len(pairs)))
+    symmetric[*pairs.T, np.arange(len(pairs))] = symmetric[*pairs.T[::-1], np.arange(len(pairs))] = 1.0
+    changes = vectors(np.tensordot(components(v) @ J, symmetric, 1))  # every symplectic one
+    found = _functions(np.repeat(v[..., None], len(pairs), axis=-1), changes)
+    found |= {f"{name}_re": found[name].real for name in ("df1001", "df1010")}
+    found |= {f"{name}_im": found[name].imag for name in ("df1001", "df1010")}
+    weights = np.linalg.lstsq(np.nan_to_num([found[name] for name in names]), wanted, rcond=1e-8)[0]
+    return _in_modes(changes @ weights, v)
+
+
+def _phase_slopes(v: Complex, dv: Complex) -> Array:
+    """(2, rows): the derivative of the angle of the projection that each mode's phase follows."""
+    flipped = area(v[0, 0], v[0, 1]) < FLIP_SHARE
+    own, change = (np.where(flipped, modes[(0, 1), (2, 0)], modes[(0, 1), (0, 2)]) for modes in (v, dv))
+    return (change / own).imag
+
+
+def _gauged(v: Complex, dv: Complex, anchor: int) -> Complex:
+    """The same change, with the phases held at the anchor."""
+    return dv - 1j * _phase_slopes(v[..., anchor, None], dv[..., anchor, None])[:, None] * v
+
+
+def _nudge(v: Complex, dv: Complex) -> float:
+    return NUDGE / max(1.0, float((np.abs(dv).sum(axis=0) / np.abs(v).sum(axis=0)).max()))
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # where the planes are exchanged exactly, betx is 0
+def _functions(v: Complex, dv: Complex) -> dict[str, Any]:
+    """Montague's chromatic functions as xtrack defines them, and the derivatives of the driving terms."""
+    nudge = _nudge(v, dv)
+    higher, lower = (lattice_functions(v + e * dv) for e in (nudge, -nudge))
+    columns = {f"d{name}": (higher[name] - lower[name]) / (2 * nudge) for name in ("f1001", "f1010")}
+    for plane, mode in ("x1", "y2"):
+        (beta, dbeta), (alpha, dalpha) = (
+            ((higher[name] + lower[name]) / 2, (higher[name] - lower[name]) / (2 * nudge))
+            for name in (f"bet{plane}{mode}", f"alf{plane}{mode}")
+        )
+        b, a = dbeta / beta, dalpha - alpha * dbeta / beta
+        columns |= {f"b{plane}_chrom": b, f"a{plane}_chrom": a, f"w{plane}_chrom": np.sqrt(a * a + b * b)}
+    return columns
+
+
+def _columns(transfer: Transfer, v: Complex, dv: Complex, per_delta: Array, second: Array) -> dict[str, Any]:
+    dmux, dmuy = _phase_slopes(v, dv) / (2 * np.pi)
+    dzeta = np.append(per_delta[:, 0], [0, 1]) @ transfer.maps[ZETA]
+    columns = {"dmux": dmux, "dmuy": dmuy, "dzeta": dzeta} | _functions(v, dv)
+    return columns | dict(zip(SECOND_DISPERSION, second, strict=True))
