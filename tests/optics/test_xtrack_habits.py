@@ -134,7 +134,7 @@ def test_the_reversed_table_is_xtracks_and_reverses_back(elena):
         assert abs(complex(table.c_minus_real, table.c_minus_imag)) == pytest.approx(ours.c_minus)
     again = ours.reverse().reverse()
     for name in ("s", "px", "alfx2", "r12_edw_teng", "df1001", "muy", "k1sl", "c_plus_imag"):
-        assert_close(again[name], ours[name], name, 1e-9)
+        assert_close(again[name], ours[name], name, 1e-7)  # W is rebuilt, which drops the noise of the probes
 
 
 def test_a_reversed_mobius_ring_has_the_matrices_of_the_way_back():

@@ -87,4 +87,6 @@ def test_the_commands_list_stop_bands_and_draw_maps_and_sources(tmp_path, capsys
     assert cli.main([*scan, "--knob", "ksq=0:0.05:5", "--grid", "-o", str(tmp_path / "map.png")]) == 0
     assert cli.main(["sources", "elena", "--add-slices", "-o", str(tmp_path / "sources.png")]) == 0
     assert cli.main(["twiss", "elena", "--step", "0.1", "-o", str(tmp_path / "fine.tfs")]) == 0
-    assert np.diff(xcp.read_table(tmp_path / "fine.tfs").s).max() < 0.1 + 1e-9 and len(list(tmp_path.glob("*.png"))) == 2
+    assert (
+        np.diff(xcp.read_table(tmp_path / "fine.tfs").s).max() < 0.1 + 1e-9 and len(list(tmp_path.glob("*.png"))) == 2
+    )
