@@ -19,7 +19,9 @@ def test_a_notebook_runs_draws_and_ends_in_comparisons(name, tmp_path, monkeypat
     notebook = nbformat.read(EXAMPLES / name, as_version=4)
     nbformat.validate(notebook)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    assert not any(cell.outputs for cell in code), "clear the outputs before committing"
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1)), "store it run from top to bottom"
+    assert any("image/png" in output.get("data", {}) for cell in code for output in cell.outputs)
+    assert (EXAMPLES / name).stat().st_size < 250_000
     assert "assert" in code[-1].source
 
     monkeypatch.delenv("MPLBACKEND", raising=False)  # the kernel then draws inline
