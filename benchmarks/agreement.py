@@ -21,7 +21,7 @@ import numpy as np  # noqa: E402
 import xcoupling as xcp  # noqa: E402
 from support import peers  # noqa: E402
 from support.hard_rings import HARD_RINGS, UNIQUE_MODES, UNSTABLE  # noqa: E402
-from support.machines import MACHINES  # noqa: E402
+from support.machines import MACHINES, files  # noqa: E402
 from support.matrices import inverse, precise_growth  # noqa: E402
 from support.peer_machines import KNOBS, OFF_MOMENTUM, knobs_set, madx_machine, misaligned  # noqa: E402
 from support.ring_parts import as_line, counted_turns, exact_optics, ring_matrix, transfer_matrices  # noqa: E402
@@ -52,7 +52,7 @@ as in the finely sliced ring. Where the modes are not unique, the betas are summ
 """
 
 MACHINE_NOTES = """
-The files are from `test_data` in xtrack's repository, laid out as in `tests/support/machines.py`. The LHC has
+The files are from `test_data` in xtrack's repository, as `tests/support/machines.py` lists them. The LHC has
 `cmrs.b1 = 2e-3`. "Misaligned" adds the seeded quadrupole rolls and offsets of `tests/support/peer_machines.py`.
 Each cell holds the largest difference from xcoupling in tune, and in `betx1` and `bety2` as a fraction of their range.
 
@@ -168,9 +168,9 @@ def compare(name: str, line: Any, folder: Path, errors: Any, deltas: Any) -> Ite
 
 def real_machines(folder: Path) -> str:
     results: list[tuple[list[str], float]] = []
-    for name, (files, options) in MACHINES.items():
+    for name, (_, options) in MACHINES.items():
         print(name, file=sys.stderr)
-        line = xcp.load(*(folder / name / file for file in files), **options)
+        line = xcp.load(files(name, folder), **options)
         with knobs_set(line, KNOBS.get(name, {})):
             results += compare(name, line, folder, None, [0.0])
             with misaligned(name, line) as errors:
@@ -190,7 +190,7 @@ def versions() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
-    parser.add_argument("--lattices", type=Path, help="the real machines, laid out as in tests/support/machines.py")
+    parser.add_argument("--lattices", type=Path, help="the test_data folder of a checkout of xtrack")
     parser.add_argument("--output", type=Path, default=ROOT / "docs" / "agreement.md")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -2,8 +2,7 @@
 
     python benchmarks/speed.py --lattices DIR [--write]
 
-DIR holds the real machines as tests/support/machines.py lists them.
-Without it, only the rows that need none are measured.
+DIR is the test_data folder of a checkout of xtrack. Without it, only the rows that need none are measured.
 """
 
 from __future__ import annotations
@@ -32,7 +31,7 @@ import xcoupling as xcp
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
-from support.machines import MACHINES  # noqa: E402
+from support.machines import MACHINES, files  # noqa: E402
 from support.peer_machines import KNOBS, madx_machine  # noqa: E402
 
 ROUNDS = 9
@@ -71,6 +70,20 @@ def beside_xtrack(line: xt.Line) -> Iterator[str]:
     for option in ({"coupling_edw_teng": True}, {}):
         label = f"`twiss4d(chrom=False{', coupling_edw_teng=True' * bool(option)})`"
         yield row("table, LHC", partial(xcp.twiss, line), label, partial(line.twiss4d, chrom=False, **option))
+    table, reference = xcp.twiss(line, chrom=True), line.twiss4d()
+    assert_allclose([table.dqx, table.dqy], [reference.dqx, reference.dqy], atol=1e-4, rtol=0)
+    yield row("table with `chrom=True`, LHC", partial(xcp.twiss, line, chrom=True), "`twiss4d()`", line.twiss4d)
+
+
+def beside_slicing(line: xt.Line) -> str:
+    def sliced() -> xt.TwissTable:
+        copy = line.copy()
+        copy.slice_thick_elements([xt.Strategy(xt.Uniform(4, mode="thick"))], with_progress=False)
+        return copy.twiss4d(chrom=False)
+
+    ours = partial(xcp.twiss, line, step=0.5)
+    assert_allclose(ours().betx.max(), sliced().betx.max(), rtol=2e-3)
+    return row("table with `step=0.5`, SPS", ours, "a copy in 4 slices each, and `twiss4d`", sliced, rounds=2)
 
 
 def beside_madx(name: str, line: xt.Line, folder: Path) -> str:
@@ -127,7 +140,7 @@ def beside_numpy() -> Iterator[str]:
 
 
 def over_tracking(name: str, line: xt.Line) -> str:
-    """Beside one element-by-element pass of as many particles as the table needs, into a ready monitor."""
+    """Beside one element-by-element pass of 11 particles, the fewest that give a table, into a ready monitor."""
     probes = line.build_particles(x=1e-7 * np.arange(11))
     line.track(probes.copy(), turn_by_turn_monitor="ONE_TURN_EBE")
     monitor, table = line.record_last_track, partial(xcp.twiss, line)
@@ -168,9 +181,9 @@ def report(folder: Path | None) -> str:
     if folder:
         lines = {}
         for name in ("lhc", "sps", "lep", "elena"):
-            files, options = MACHINES[name]
-            lines[name] = xcp.load([folder / name / file for file in files], knobs=KNOBS.get(name), **options)
+            lines[name] = xcp.load(files(name, folder), knobs=KNOBS.get(name), **MACHINES[name][1])
         ratios += [*beside_xtrack(lines["lhc"]), *(beside_madx(name, line, folder) for name, line in lines.items())]
+        ratios.append(beside_slicing(lines["sps"]))
         skews, knob = np.linspace(-0.01, 0.01, 100_000), np.linspace(-0.01, 0.01, 1000)
         ratios.append(beside_a_loop("`scan`, 100,000 thin skews, SPS", with_a_skew(lines["sps"]), "ksq", skews))
         ratios.append(beside_a_loop("`scan`, 1,000 `cmrs.b1`, LHC", lines["lhc"], "cmrs.b1", knob))

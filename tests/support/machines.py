@@ -1,4 +1,4 @@
-"""The real machines of ../shared/lattices, which tests read where they are present."""
+"""Real machines from xtrack's test data. Tests read them in ../shared/lattices, where that is present."""
 
 import functools
 import warnings
@@ -21,8 +21,18 @@ MACHINES = {
 }
 
 
-def files(name):
-    return [LATTICES / name / file for file in MACHINES[name][0]]
+# What xtrack's test_data calls the folders, if not by the machine's name.
+FOLDERS = {"sps": "sps_thick", "lhc": "lhc_2024", "sls": "sls_2.0"}
+OWN_STRENGTHS = Path(__file__).parent / "strengths"
+
+
+def files(name, root=LATTICES):
+    """A machine's files in order. `root` may be the test_data of a plain checkout of xtrack."""
+    folders = [OWN_STRENGTHS, root / FOLDERS.get(name, name), root / name]
+    found = [next((one / file for one in folders if (one / file).exists()), None) for file in MACHINES[name][0]]
+    if None in found:
+        raise FileNotFoundError(f"{root} lacks {MACHINES[name][0][found.index(None)]}: give xtrack's test_data folder")
+    return found
 
 
 @functools.cache

@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 import xtrack as xt
 
-from support.machines import MACHINES
+from support.machines import files
 from support.peers import define_line, madx_session, misalign
 
 # The rms roll in rad and offset in m of each quadrupole: enough for clear coupling and an orbit of 0.1 to 10 mm.
@@ -58,7 +58,7 @@ def misaligned(name, line, seed=1):
 def madx_machine(name, line, folder, errors=None):
     """MAD-X with the machine in use. Only LEP, which has no MAD-X files, is exported from `line`."""
     sequence, reference = SEQUENCES.get(name, name), line.particle_ref
-    paths = [folder / name / file for file in MACHINES[name][0]]
+    paths = files(name, folder)
     with madx_session() as madx:
         if name == "lep":
             define_line(madx, line, sequence)
