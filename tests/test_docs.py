@@ -29,7 +29,7 @@ def commands(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python") or commands(page)])
-def test_the_code_of_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
+def test_the_code_of_a_page_runs_from_top_to_bottom_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in blocks(page, "python"):
@@ -37,6 +37,10 @@ def test_the_code_of_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch)
     plt.close("all")
     for command in commands(page):
         assert cli.main(command) == 0, command
+    printed = capsys.readouterr().out
+    assert [
+        row for block in blocks(page, "output") for row in block.splitlines() if row != "..." and row not in printed
+    ] == []
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -51,7 +55,7 @@ def test_links_lead_somewhere(page):
 
 def test_every_column_and_scalar_is_in_the_manual():
     listed = " ".join(re.findall(r"`([^`\n]+)`", text("table.md"))).split()
-    assert not {name for name in xcp.twiss(xcp.load("fodo")).keys() - listed if not name.startswith("_")}
+    assert not {name for name in xcp.twiss(xcp.load("fodo"), chrom=True).keys() - listed if not name.startswith("_")}
     listed += " ".join(re.findall(r"`([^`\n]+)`", text("lines.md"))).split()
     linac = xt.Line([xt.Cavity(voltage=1e6, phase=1.0)], particle_ref=xt.Particles(p0c=1e9))
     assert not {name for name in xcp.twiss(linac, betx=1, bety=1).keys() - listed if not name.startswith("_")}
