@@ -31,7 +31,7 @@ def test_a_ring_has_xtracks_chromatic_optics(name, delta0):
     assert_columns(ours, theirs, [column for column in seen if column.startswith("dd")], 2e-3)  # xtrack's own closure
     assert_allclose([ours.dqx, ours.dqy], [theirs.dqx, theirs.dqy], rtol=0, atol=2e-4)
     assert_allclose([ours.ddqx, ours.ddqy], [theirs.ddqx, theirs.ddqy], rtol=1e-2, atol=0.2)
-    for scalar in ("momentum_compaction_factor", "slip_factor", "slip_factor_dzeta_ddelta"):
+    for scalar in ("slip_factor", "slip_factor_dzeta_ddelta", *["momentum_compaction_factor"] * (delta0 == 0)):
         assert ours[scalar] == pytest.approx(theirs[scalar], rel=1e-5 + 3 * delta0), scalar  # xtrack's is per pzeta
     assert ours.slip_factor == pytest.approx(-theirs.dzeta[-1] / theirs.line_length, rel=1e-4)
 
@@ -113,3 +113,28 @@ def test_a_line_with_its_rf_on_has_no_chromatic_optics():
     line = add(xcp.load("fodo"), "rf", xt.Cavity, 0.1, voltage=1e3, frequency=4e7, phase=np.pi)
     with pytest.raises(xcp.CouplingError, match="method='4d'"):
         xcp.twiss(line, betx=9.0, bety=4.0, chrom=True)
+
+
+def test_a_twiss_init_carries_the_chromatic_coupling_or_a_warning_says_that_it_does_not():
+    line, span = xcp.load("elena"), {"start": "mb.2", "end": "mb.5", "chrom": True}
+    ring = xcp.twiss(line, chrom=True)
+    part = xcp.twiss(line, init=ring.get_twiss_init("mb.2"), **span)
+    assert_columns(part.rows[:-1], ring.rows["mb.2":"mb.5"], ("wx_chrom", "wy_chrom", "df1001"), 1e-3)
+    with pytest.warns(xcp.CouplingWarning, match="df1001 and df1010 start from 0"):
+        xcp.twiss(line, init=line.twiss4d(), **span)
+
+
+@pytest.mark.parametrize("delta0", [5e-3, -1e-2])
+def test_the_compaction_of_a_slow_beam_is_the_slope_of_the_orbits_length(delta0):
+    line, step = xcp.load("elena"), 1e-4
+    sides = (line.twiss4d(delta0=delta0 + shift, chrom=False) for shift in (step, -step))
+    longer, shorter = ((side.s[-1] - side.zeta[-1] + side.zeta[0]) * side.particle_on_co.rvv[0] for side in sides)
+    expected = (longer - shorter) / (2 * step * line.get_length())
+    assert xcp.twiss(line, delta0, chrom=True).momentum_compaction_factor == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("start", ["mb.2", "mb.3"])
+def test_the_second_order_chromaticity_of_a_small_ring_is_clear_of_rounding(start):
+    line, step = xcp.load("elena"), 1e-3
+    low, middle, high = (line.twiss4d(delta0=delta, chrom=False).qx for delta in (-step, 0, step))
+    assert xcp.twiss(line, chrom=True, start=start).ddqx == pytest.approx((low + high - 2 * middle) / step**2, rel=3e-3)

@@ -13,8 +13,8 @@ from support.ring_parts import as_line, transfer_matrices
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
-# xtrack averages a modulus, has the noise of a second difference, and counts the slip per pzeta: docs/table.md.
-DIFFERENT = {"c_minus": 0.1, "ddqx": 0.1, "ddqy": 0.1, "momentum_compaction_factor": 4e-3}
+# xtrack averages a modulus, has the noise of a second difference, and takes β₀ and γ₀ off momentum: docs/table.md.
+DIFFERENT = {"c_minus": 0.1, "ddqx": 0.1, "ddqy": 0.1, "momentum_compaction_factor": 1e-2}
 DIFFERENT |= {f"slip_factor{more}": 2e-3 for more in ("", "_dz_ddelta", "_dzeta_ddelta")}
 
 
@@ -178,3 +178,26 @@ def test_derived_members_are_selected_as_columns_are(elena):
     for rows in (slice("sq1", "sq2"), ["sq1", "cooler"], "sq1", 3):
         assert_close(ours["W_matrix", rows], theirs["W_matrix", rows][..., :4, :4], "W")
         assert_close(ours["ptau", rows], theirs["ptau", rows], "ptau")
+
+
+def test_a_reversed_table_starts_xtracks_twiss_as_its_own_does(elena):
+    line, ours, theirs = elena
+    options = {"start": "mb.5", "end": "mb.2", "reverse": True, "method": "4d"}
+    found, expected = (line.twiss(init=table.reverse().get_twiss_init("mb.5"), **options) for table in (ours, theirs))
+    for name in ("mux", "muy", "betx", "betx2", "alfy1", "dx", "dy"):
+        assert_close(found[name], expected[name], name)
+
+
+def test_a_selection_keeps_the_matrix_and_the_particle_of_the_whole(elena):
+    _, ours, theirs = elena
+    for selected in (ours.rows["mb.2":"mb.3"], ours.rows["mb.*"].cols["betx"]):
+        assert_close(selected.R_matrix, theirs.rows["mb.2":"mb.3"].R_matrix[:4, :4], "R_matrix")
+        assert selected.particle_on_co.x[0] == pytest.approx(theirs.particle_on_co.x[0], abs=1e-9)
+
+
+def test_hdf5_is_read_back(elena, tmp_path):
+    pytest.importorskip("h5py")
+    elena[1].to_hdf5(tmp_path / "table.h5")
+    read = xcp.TwissTable.from_hdf5(tmp_path / "table.h5")
+    assert read.qx == elena[1].qx
+    assert_allclose(read.f1001, elena[1].f1001)

@@ -90,3 +90,11 @@ def test_the_commands_list_stop_bands_and_draw_maps_and_sources(tmp_path, capsys
     assert (
         np.diff(xcp.read_table(tmp_path / "fine.tfs").s).max() < 0.1 + 1e-9 and len(list(tmp_path.glob("*.png"))) == 2
     )
+
+
+def test_a_scan_across_stop_bands_draws_fractional_tunes_and_marks_the_avoided_crossing():
+    upper, lower, gap = xcp.plots.closest_approach(xcp.scan(fodo(ksq=0.03), {"kqf": np.linspace(0.4, 0.56, 301)})).lines
+    theirs = fodo(ksq=0.03, kqf=0.42).twiss4d()
+    drawn = [np.interp(0.42, *line.get_data()) for line in (upper, lower)]
+    assert_allclose(drawn, [theirs.qx % 1, theirs.qy % 1], atol=1e-3)
+    assert gap.get_xdata()[0] == pytest.approx(0.418, abs=1e-3)

@@ -136,3 +136,16 @@ def test_the_command_prints_the_true_extremes_and_the_chromaticity(cut_elena, ca
         assert float(printed[f"max {label}"][0]) == pytest.approx(values.max(), rel=3e-4), label
     assert float(printed["max betx1"][5]) == pytest.approx(cut_elena.s[cut_elena.betx.argmax()], abs=0.01)
     assert float(printed["chromaticity"][2]) == pytest.approx(xcp.load("elena").twiss4d().dqx, abs=1e-4)
+
+
+def test_strengths_are_steps_over_their_elements():
+    table = xcp.twiss(xcp.load("elena"), strengths=True)
+    (line,) = table.plot("k1l").lines
+    assert line.get_drawstyle() == "steps-post"
+    assert set(line.get_ydata()) == set(table.k1l)
+
+
+def test_a_beam_that_is_not_flat_shows_its_correlation_and_a_tilt_has_gaps_where_it_wraps():
+    beam = xcp.beam_sizes(xcp.twiss(xcp.load("elena")), gemitt_1=1e-6, gemitt_2=1e-6)
+    assert "sigma_xy/" in beam.plot().figure.axes[-1].get_ylabel()
+    assert np.nanmax(np.abs(np.diff(beam.plot("tilt").lines[0].get_ydata()))) <= np.pi / 2

@@ -21,16 +21,21 @@ from ..errors import ClosedOrbitError, CouplingError, warn
 from ..linear.symplectic import Array, J
 from ..tracking.convergence import along
 from ..tracking.field_maps import with_canonical_momenta
+from ..tracking.momentum import velocity_ratio
 from ..tracking.probes import DELTA, ZETA
 from ..tracking.ring import nearby
 from ..tracking.transfer import Transfer
-from .columns import SECOND_DISPERSION
+from .columns import CHROMATIC_COUPLING, SECOND_DISPERSION
 from .driving_terms import contributions
 from .modes import FLIP_SHARE, Complex, area, components, lattice_functions, propagate, vectors
 from .periodic import PeriodicOptics, closed_dispersion
 
 # xtrack's step in δ. It is shortened until the phases are this close to linear in it, in rad.
 STEP, STRAIGHT, SHORTENINGS = 5e-5, 3e-4, 5
+# A ring with lower tunes than this takes a longer step, by up to this factor, so that rounding stays out of ddqx.
+HIGH_TUNE, LONGEST = 20.0, 6.0
+# The part of a mode in the other plane from which its chromatic coupling shows in Montague's functions.
+COUPLED = 1e-3
 # The relative change of the modes over which the table's columns are differenced: linear, and far above rounding.
 NUDGE = 1e-5
 # Eigenvalues this close turn the noise of the matrices into a mixing, and this close cannot be told apart.
@@ -51,7 +56,8 @@ class _Added(NamedTuple):
 def ring_chromatics(optics: PeriodicOptics, per_delta: Array) -> Parts:
     """The chromatic columns and scalars of a ring whose dispersion per δ is `per_delta` (4, rows)."""
     transfer, v, tunes = optics.transfer, optics.v, optics.normal_form.tunes
-    added = _added(transfer, v, 0, lambda step: nearby(transfer, step, per_delta[:, 0]))
+    longer = float(np.clip(HIGH_TUNE / (np.abs(optics.tunes).max() + 1), 1.0, LONGEST))
+    added = _added(transfer, v, 0, lambda step: nearby(transfer, step, per_delta[:, 0]), longer * STEP)
     kicks = _in_modes(added.dv[..., -1], v[..., -1])
     noise = 10 * max(side.error for side in added.sides) / added.step
     mixing, defined = _periodic_mixing(kicks, tunes, noise)
@@ -74,11 +80,18 @@ def ring_chromatics(optics: PeriodicOptics, per_delta: Array) -> Parts:
     length, slip = transfer.s[-1], columns["dzeta"][-1]
     slip_factor = -slip / length if length > 0 else np.nan
     scalars = {"dqx": dq[0], "dqy": dq[1], "ddqx": ddq[0], "ddqy": ddq[1], "slip_factor": slip_factor}
-    scalars["momentum_compaction_factor"] = slip_factor + transfer.stretch.species.gamma0**-2
+    scalars["momentum_compaction_factor"] = _compaction(transfer, slip_factor) if length > 0 else np.nan
     scalars["slip_factor_dzeta_ddelta"] = slip
     for name, term in zip(("dc_minus", "dc_plus"), terms, strict=True):
         scalars |= {name: abs(term), f"{name}_real": term.real, f"{name}_imag": term.imag}
     return columns, {name: float(value) for name, value in scalars.items()}
+
+
+def _compaction(ring: Transfer, slip_factor: float) -> float:
+    """The slope of the orbit's length, which is its speed times the time of a turn, over the length of the line."""
+    delta, beta0 = ring.stretch.delta, ring.stretch.species.beta0
+    speed, time = velocity_ratio(delta, beta0), 1 - (ring.states[ZETA, -1] - ring.states[ZETA, 0]) / ring.s[-1]
+    return float(speed * (slip_factor + time * (1 - (speed * beta0) ** 2) / (1 + delta)))
 
 
 def line_chromatics(
@@ -94,7 +107,7 @@ def line_chromatics(
         orbit = transfer.orbit[:, 0] + step * per_delta[:, 0]
         return with_canonical_momenta(along(shifted, orbit, transfer.frame, apertures=False), closed=False)
 
-    added = _added(transfer, v, anchor, beside)
+    added = _added(transfer, v, anchor, beside, STEP)
     dv = _gauged(v, added.dv + _mixed(_given_mixing(v[..., anchor], given), v), anchor)
     second, dispersions = np.array([given.get(name, 0.0) for name in SECOND_DISPERSION]), []
     for side, step in zip(added.sides, (added.step, -added.step), strict=True):
@@ -105,8 +118,8 @@ def line_chromatics(
     return columns
 
 
-def _added(transfer: Transfer, v: Complex, anchor: int, beside: Callable[[float], Transfer]) -> _Added:
-    w, step = components(v[..., anchor]), STEP * min(1.0, 10 * transfer.size) * (1 + transfer.stretch.delta)
+def _added(transfer: Transfer, v: Complex, anchor: int, beside: Callable[[float], Transfer], step: float) -> _Added:
+    w, step = components(v[..., anchor]), step * min(1.0, 10 * transfer.size) * (1 + transfer.stretch.delta)
     for _ in range(SHORTENINGS):
         try:
             sides = beside(step), beside(-step)
@@ -149,10 +162,15 @@ def _periodic_mixing(kicks: Complex, tunes: Array, noise: float) -> tuple[Comple
 
 def _given_mixing(v: Complex, given: dict[str, float]) -> Complex:
     """The mixing at one row that has the given chromatic functions. Those that are not given are 0."""
-    names = ("bx_chrom", "by_chrom", "ax_chrom", "ay_chrom", "df1001_re", "df1001_im", "df1010_re", "df1010_im")
+    names = ("bx_chrom", "by_chrom", "ax_chrom", "ay_chrom", *CHROMATIC_COUPLING)
     wanted = np.array([given.get(name, 0.0) for name in names])
     if not wanted.any():
         return np.zeros((2, 4), complex)
+    if CHROMATIC_COUPLING[0] not in given and np.abs([v[0, 2:], v[1, :2]]).max() > COUPLED * np.abs(v).max():
+        warn(
+            "the initial optics are coupled and chromatic, but do not say how the coupling changes with δ, so df1001 "
+            "and df1010 start from 0. A table of xcoupling.twiss(chrom=True) as init has them"
+        )
     pairs = np.array(list(combinations_with_replacement(range(4), 2)))
     symmetric = np.zeros((4, 4, len(pairs)))
     symmetric[*pairs.T, np.arange(len(pairs))] = symmetric[*pairs.T[::-1], np.arange(len(pairs))] = 1.0

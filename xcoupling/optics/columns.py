@@ -17,6 +17,7 @@ DISPERSION, PHASES, TWISS = ("dx", "dpx", "dy", "dpy"), ("mux", "muy"), ("betx",
 ZETA_DISPERSION = tuple(f"{name}_zeta" for name in DISPERSION)
 SECOND_DISPERSION = tuple(f"d{name}" for name in DISPERSION)
 MONTAGUE = ("ax_chrom", "bx_chrom", "ay_chrom", "by_chrom")
+CHROMATIC_COUPLING = ("df1001_re", "df1001_im", "df1010_re", "df1010_im")
 # The `at_element` of a row inside an element.
 INSIDE = -1
 RATIOS = ("emittance_ratio_1", "emittance_ratio_2")

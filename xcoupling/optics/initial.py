@@ -15,8 +15,9 @@ from ..linear.moments import beam_modes
 from ..linear.symplectic import Array, J
 from ..tracking.probes import COORDINATES, private_names
 from ..tracking.ring import momentum_offset
-from .columns import DISPERSION, INSIDE, MONTAGUE, PHASES, SECOND_DISPERSION, TWISS, ZETA_DISPERSION
+from .columns import CHROMATIC_COUPLING, DISPERSION, INSIDE, MONTAGUE, PHASES, SECOND_DISPERSION, TWISS, ZETA_DISPERSION
 from .table import TwissTable, require_columns
+from .transport import chromatic_coupling
 
 COUPLING = ("r11", "r12", "r21", "r22")
 STATE = (*COORDINATES, "zeta", "delta")
@@ -114,10 +115,8 @@ def _from_row(row: xt.Table) -> tuple[Array, dict[str, float]]:
         for name in (*STATE, *DISPERSION, *ZETA_DISPERSION, *PHASES, "local_p0c")
         if name in row.cols.names
     }
-    chromatic = {name: row[name][0] for name in (*MONTAGUE, *SECOND_DISPERSION, "df1001", "df1010") if name in row}
-    for name in chromatic.keys() & {"df1001", "df1010"}:
-        chromatic |= {f"{name}_re": chromatic[name].real, f"{name}_im": chromatic.pop(name).imag}
-    values |= {name: value for name, value in chromatic.items() if np.isfinite(value)}
+    chromatic = {name: row[name][0] for name in (*MONTAGUE, *SECOND_DISPERSION) if name in row}
+    values |= {name: value for name, value in chromatic.items() if np.isfinite(value)} | chromatic_coupling(row)
     if "delta" not in values:
         values["delta"] = row.delta0
     if not isinstance(row, TwissTable) and hasattr(row, "particle_on_co"):
@@ -135,6 +134,7 @@ def _from_xtrack(init: xt.TwissInit) -> tuple[Array, dict[str, float]]:
         typed = (vars(init)["_temp_co_data"] or {}) | (vars(init)["_temp_optics_data"] or {})
     values = {name: typed[name] for name in NAMES if name in typed}
     values |= {name: getattr(init, name) for name in (*PHASES, *MONTAGUE, *SECOND_DISPERSION)}
+    values |= {name: vars(init)[name] for name in CHROMATIC_COUPLING if name in vars(init)}
     if init.particle_on_co is not None:
         values |= {name: getattr(init.particle_on_co, name)[0] for name in (*STATE, "beta0")}
     if init.W_matrix is None:

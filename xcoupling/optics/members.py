@@ -12,7 +12,7 @@ from scipy.constants import c
 from ..tracking.momentum import pzeta
 from .columns import SECOND_DISPERSION
 from .modes import w_matrices
-from .transport import particle_at, transfer_matrices
+from .transport import particle_at, transfer_matrices, whole_matrix
 
 
 def _local_beta0(table: xt.Table) -> Any:
@@ -25,7 +25,7 @@ def _wrapped(turns: Any) -> Any:
 
 DERIVED: dict[str, Callable[[Any], Any]] = {
     "W_matrix": w_matrices,
-    "R_matrix": lambda table: transfer_matrices(table, 0)[-1],
+    "R_matrix": whole_matrix,
     "R_matrix_ebe": lambda table: transfer_matrices(table, 0),
     "particle_on_co": lambda table: particle_at(table, 0),
     "pzeta": lambda table: pzeta(table.delta, _local_beta0(table)),
@@ -49,6 +49,9 @@ DERIVED: dict[str, Callable[[Any], Any]] = {
     "gamy": lambda table: table.gamy2,
     "delta": lambda table: np.full(len(table), table.delta0),
 }
+
+# A selection of rows or columns keeps these from the table that it was made of.
+OF_THE_WHOLE = ("R_matrix", "particle_on_co")
 
 _CHROMATIC = (
     *("dqx", "dqy", "ddqx", "ddqy", "momentum_compaction_factor", "slip_factor", "slip_factor_dzeta_ddelta"),

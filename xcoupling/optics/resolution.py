@@ -11,6 +11,7 @@ from ..linear.symplectic import Array
 from ..tracking.memory import Indices
 from ..tracking.tracker import END
 from .columns import INSIDE, PHASES
+from .reversal import OF_ELEMENTS
 from .table import TwissTable, origin_of
 
 # Between two points of a curve: the most phase in rad, and the most that β bulges from a straight line, relative to it.
@@ -45,7 +46,12 @@ def curves(table: TwissTable, columns: Sequence[str], counts: Indices | None = N
     if len(own) != len(table):
         return [table[name] for name in columns], rows
     places = np.interp(np.arange(len(fine)), own, rows)
-    return [_curve(table[name], _column(fine, name), own, places) for name in columns], places
+    return [
+        table[name][places.astype(int)]
+        if name in OF_ELEMENTS
+        else _curve(table[name], _column(fine, name), own, places)
+        for name in columns
+    ], places
 
 
 def _column(table: TwissTable, name: str) -> Array | None:

@@ -22,6 +22,7 @@ OF_ELEMENTS = (
     *("name", "element_type", "at_element", "isthick", "parent_name", "parent_type", "prototype", "base_prototype"),
     *(f"k{order}{skew}l" for order in range(6) for skew in ("", "s")),
     *("angle", "angle_rad", "rot_s_rad", "hkick", "vkick", "ks", "ksoll", "bs", "length"),
+    *("excitation_1", "excitation_2"),
 )
 
 

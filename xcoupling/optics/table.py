@@ -15,7 +15,7 @@ from ..linear.symplectic import Array
 from ..tracking.memory import Indices
 from ..tracking.probes import COORDINATES
 from . import transport
-from .members import ADVICE, DERIVED
+from .members import ADVICE, DERIVED, OF_THE_WHOLE
 from .modes import MODE_COLUMNS
 from .reversal import reversed_parts
 from .strengths import strength_columns
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 Parts = tuple[dict[str, Any], dict[str, Any]]  # columns and scalars
 Finer = Callable[[Indices, Indices], "TwissTable"]
 
-_ORIGIN = "_origin"  # an attribute and no entry, so that xtrack's writers pass it over
+_ORIGIN, _WHOLE = "_origin", "_whole"  # attributes and no entries, so that xtrack's writers pass them over
 
 
 @dataclass(frozen=True)
@@ -63,12 +63,16 @@ class TwissTable(xt.TwissTable):
     # Selections, files and joins are those of a plain table: xtrack's Twiss table expects six dimensions in them.
     _DEPRECATED_FIELDS, _error_on_row_not_found = None, False
     _extra_metadata, to_hdf5, to_tfs = xt.Table._extra_metadata, xt.Table.to_hdf5, xt.Table.to_tfs
-    from_hdf5: Any = classmethod(xt.Table.from_hdf5.__func__)
     concatenate: Any = classmethod(xt.Table.concatenate.__func__)
 
     def __init__(self, data: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         kwargs.setdefault("sep_count", "::::")  # as in xtrack's twiss, 'name::1' is then a plain name
         xt.Table.__init__(self, data, *args, **kwargs)
+
+    @classmethod
+    def from_hdf5(cls, file: Any, *, group: str | None = None) -> TwissTable:
+        """What `to_hdf5` wrote, which is at the root of the file unless it was given a `group`."""
+        return xt.Table.from_hdf5.__func__(cls, file, group=group or "/")
 
     def to_pandas(self, index: str | None = None, columns: list[str] | None = None) -> pd.DataFrame:
         """The columns as a DataFrame, with the scalars in its `attrs`."""
@@ -173,14 +177,17 @@ class TwissTable(xt.TwissTable):
     def _select_cols(self, cols: Any) -> TwissTable:
         return _selection(self, xt.Table._select_cols(self, cols))
 
+    def _derived(self, name: str) -> Any:
+        return DERIVED[name](vars(self).get(_WHOLE, self) if name in OF_THE_WHOLE else self)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != _ORIGIN}
+        return {name: value for name, value in vars(self).items() if name not in (_ORIGIN, _WHOLE)}
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name in self._data:
             return super().__getattr__(name)
         if name in DERIVED:
-            return DERIVED[name](self)
+            return self._derived(name)
         if name in ADVICE:
             raise AttributeError(ADVICE[name])
         return super().__getattr__(name)
@@ -191,7 +198,7 @@ class TwissTable(xt.TwissTable):
             return super().__getitem__(key)
         if column in ADVICE:
             raise CouplingError(ADVICE[column])
-        values = DERIVED[column](self)
+        values = self._derived(column)
         return xt.Table({"name": self.name, column: values}, sep_count="::::")[key] if row else values
 
     def __repr__(self) -> str:
@@ -207,6 +214,7 @@ def origin_of(table: xt.Table) -> Origin | None:
 def _selection(table: TwissTable, selected: TwissTable) -> TwissTable:
     origin = origin_of(table)
     object.__setattr__(selected, _ORIGIN, origin and replace(origin, action=None))
+    object.__setattr__(selected, _WHOLE, vars(table).get(_WHOLE, table))
     return selected
 
 

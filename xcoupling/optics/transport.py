@@ -12,7 +12,16 @@ from ..errors import CouplingError, unknown_name
 from ..linear.arguments import single
 from ..linear.symplectic import Array, conjugate
 from ..tracking.probes import COORDINATES
-from .columns import DISPERSION, INSIDE, MONTAGUE, PHASES, RATIOS, SECOND_DISPERSION, ZETA_DISPERSION
+from .columns import (
+    CHROMATIC_COUPLING,
+    DISPERSION,
+    INSIDE,
+    MONTAGUE,
+    PHASES,
+    RATIOS,
+    SECOND_DISPERSION,
+    ZETA_DISPERSION,
+)
 from .modes import MODE_COLUMNS, w_matrices
 
 
@@ -54,6 +63,15 @@ def transfer_matrices(table: xt.Table, first: int) -> Array:
     return np.stack([turned.real, turned.imag], axis=-1).reshape(w.shape) @ np.linalg.inv(w[first])
 
 
+def whole_matrix(table: xt.Table) -> Array:
+    """That of one period from the first row, or else that from the first row to the last."""
+    if not ("qx" in table and "qy" in table):
+        return transfer_matrices(table.rows[[0, len(table) - 1]], 0)[1]
+    w = mode_axes(table.rows[0])[0]
+    turned = (w[:, ::2] + 1j * w[:, 1::2]) * np.exp(2j * np.pi * np.array([table.qx, table.qy]))
+    return np.stack([turned.real, turned.imag], axis=-1).reshape(4, 4) @ conjugate(w)
+
+
 def matrix_table(table: xt.Table, matrices: Array, whole: str, entry: str, **more: Array) -> xt.Table:
     """A table with the `matrices` (rows, 4, 4) under the name `whole`, and each entry as a column."""
     entries = {f"{entry}{i + 1}{j + 1}": matrices[:, i, j] for i in range(4) for j in range(4)}
@@ -81,9 +99,7 @@ def second_moments(table: xt.Table, emittances: Sequence[float]) -> Array:
     """(rows, 4, 4): the betatron moments of a beam with these two mode emittances."""
     axes = mode_axes(table) * np.sqrt(np.repeat(emittances, 2))
     moments = axes @ axes.mT
-    if (
-        RATIOS[0] in table
-    ):  # each plane's own follow from the Mais-Ripken functions, also where RF keeps W from being 4D
+    if RATIOS[0] in table:  # each plane's own follow from the Mais-Ripken functions, also where RF keeps W from 4D
         weights = _stack(table, RATIOS) * emittances
         for k, plane in ((0, "x"), (2, "y")):
             for i, j, name, sign in ((k, k, "bet", 1), (k, k + 1, "alf", -1), (k + 1, k + 1, "gam", 1)):
@@ -92,11 +108,22 @@ def second_moments(table: xt.Table, emittances: Sequence[float]) -> Array:
     return moments
 
 
+def size_columns(moments: Array) -> dict[str, Array]:
+    """The columns of a beam with the transverse `moments` (rows, 4, 4)."""
+    sigma = np.moveaxis(moments, 0, -1)
+    columns = {f"sigma_{name}": np.sqrt(np.maximum(sigma[i, i], 0)) for i, name in enumerate(COORDINATES)}
+    columns |= {"sigma_xy": sigma[0, 2].copy(), "tilt": 0.5 * np.arctan2(2 * sigma[0, 2], sigma[0, 0] - sigma[2, 2])}
+    for i, plane in ((0, "x"), (2, "y")):
+        columns[f"gemitt_{plane}"] = np.sqrt(np.maximum(sigma[i, i] * sigma[i + 1, i + 1] - sigma[i, i + 1] ** 2, 0))
+    return columns
+
+
 def particle_at(table: xt.Table, row: int) -> xt.Particles:
     """A particle on the orbit."""
     require(table, (*COORDINATES, "zeta", "delta", "p0c", "mass0", "q0"))
     species = {name: table[name] for name in ("mass0", "q0", "chi", "charge_ratio") if name in table}
     state = {name: table[name][row] for name in (*COORDINATES, "zeta", "delta", "s")}
+    state["at_element"] = table.at_element[row] if "at_element" in table else 0
     return xt.Particles(p0c=table.local_p0c[row] if "local_p0c" in table else table.p0c, **species, **state)
 
 
@@ -107,10 +134,23 @@ def twiss_init(table: xt.Table, row: int) -> xt.TwissInit:
         raise CouplingError(f"{table.name[row]!r} is inside an element, where no line can start")
     one, w = table.rows[row], np.eye(6)
     w[:4, :4], w[:4, 4], w[:4, 5] = w_matrices(one)[0], _stack(one, ZETA_DISPERSION)[0], _stack(one, DISPERSION)[0]
+    if table.reference_frame == "reverse":  # xtrack mirrors the rows of W alone, so its modes turn backwards
+        w *= [-1, 1, 1, -1, -1, 1]
     more = {name: one[name][0] for name in (*PHASES, *MONTAGUE, *SECOND_DISPERSION, "dzeta") if name in one}
     particle = particle_at(table, row)
     particle.at_element[:] = -1
-    return xt.TwissInit(particle, w, str(table.name[row]), reference_frame=table.reference_frame, **more)
+    init = xt.TwissInit(particle, w, str(table.name[row]), reference_frame=table.reference_frame, **more)
+    if table.reference_frame == "proper":
+        vars(init).update(chromatic_coupling(one))
+    return init
+
+
+def chromatic_coupling(row: xt.Table) -> dict[str, float]:
+    """CHROMATIC_COUPLING of a table's first row, if it has that."""
+    if "df1001" not in row or "df1010" not in row:
+        return {}
+    parts = np.nan_to_num([row.df1001[0], row.df1010[0]]).astype(complex).view(float)
+    return dict(zip(CHROMATIC_COUPLING, parts.tolist(), strict=True))
 
 
 def normalised_coordinates(table: xt.Table, particles: xt.Particles, emittances: Sequence[float]) -> xt.Table:

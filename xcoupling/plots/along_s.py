@@ -12,8 +12,9 @@ import numpy as np
 
 from ..errors import CouplingError, unknown_name
 from ..optics.resolution import curves
+from ..optics.reversal import OF_ELEMENTS
 from ..optics.table import TwissTable
-from .axes import STYLES, legend_above
+from .axes import STYLES, broken_at_jumps, legend_above
 from .dense import draw_curve
 from .strip import draw_lattice, has_lattice
 
@@ -25,7 +26,7 @@ Panel = list[list[str]]  # the columns of each of its axes, from the left
 
 # By a column's name; the first match counts. An expression, or a user's own column, is a unit of its own.
 UNITS = {
-    r"bet\w*|r12\w*|gemitt_.|sigma_[xy]|d?d?[xy]|s|zeta|dzeta|zeta_response|length": "m",
+    r"bet\w*|r12\w*|gemitt_.|excitation_.|sigma_[xy]|d?d?[xy]|s|zeta|dzeta|zeta_response|length": "m",
     r"gam\w*|r21\w*|dp[xy]_zeta|ks|k1s?l": "1/m",
     r"d?mu[xy]": "turns",
     r"sigma_xy": "m²",
@@ -35,7 +36,9 @@ UNITS = {
     r"delta\w*|ptau|pzeta|emittance_ratio_.|local_beta0": "1",
 }
 OPTICS = [[["betx1", "bety2"]], [["dx", "dy"]], [["betx2", "bety1"], ["f1001", "f1010"]]]
-BEAM = [[["sigma_x", "sigma_y"]], [["tilt"]]]
+SIZES, CORRELATION = [["sigma_x", "sigma_y"]], "sigma_xy/(sigma_x*sigma_y)"
+# Angles, and the jump in them that is a wrap.
+WRAPS = {"tilt": np.pi / 2, "phix": np.pi, "phiy": np.pi}
 ON_GIVEN_AXES = "betx1 bety2 betx2 bety1"
 # Apart also for the colour-blind.
 COLOURS = "#0072B2 #D55E00 #009E73 #CC79A7 #E69F00 #56B4E9"
@@ -112,7 +115,9 @@ def _panels(table: TwissTable, yl: Columns, yr: Columns, one: bool) -> list[Pane
     """Two units to a panel, unless all must fit into `one`."""
     if yl is None and yr is None:
         if not one:
-            panels = [[[n for n in group if n in table] for group in p] for p in (BEAM if "tilt" in table else OPTICS)]
+            if all(name in table for name in ("tilt", "sigma_xy", *SIZES[0])):
+                return _beam_panels(table)
+            panels = [[[name for name in group if name in table] for group in panel] for panel in OPTICS]
             if present := [groups for panel in panels if (groups := [group for group in panel if group])]:
                 return present
         yl = ON_GIVEN_AXES
@@ -120,6 +125,13 @@ def _panels(table: TwissTable, yl: Columns, yr: Columns, one: bool) -> list[Pane
     if not (groups := [group for pair in zip_longest(left, right) for group in pair if group]):
         raise CouplingError("name at least one column to plot")
     return [groups] if one else [groups[k : k + 2] for k in range(0, len(groups), 2)]
+
+
+def _beam_panels(table: TwissTable) -> list[Panel]:
+    """The tilt of a beam that is anywhere taller than wide jumps by quarter turns, so its correlation is shown."""
+    flat = np.all(table.sigma_y <= table.sigma_x) or not np.all(table.sigma_x > 0)
+    causes = [[["excitation_2"]]] if "excitation_2" in table else []
+    return [SIZES, [["tilt" if flat else CORRELATION]], *causes]
 
 
 def _require_numeric(table: TwissTable, name: str) -> None:
@@ -155,7 +167,8 @@ def _draw_panel(base: Axes, panel: Panel, data: dict[str, Any], x: str, clist: s
             colour, style = next(looks)
             y = np.abs(data[name]) if np.iscomplexobj(data[name]) else np.asarray(data[name], float)
             look: dict[str, Any] = {"color": colour, "linestyle": style, "linewidth": 1.0 if k else 1.4, "label": label}
-            draw_curve(axes[k], data[x], y, **look)
+            points = broken_at_jumps(data[x], y, WRAPS[name]) if name in WRAPS else (data[x], y)
+            draw_curve(axes[k], *points, drawstyle="steps-post" if name in OF_ELEMENTS else "default", **look)
             handles.append(Line2D([], [], **look))
         unit = _unit(group[0])
         axes[k].set_ylabel(", ".join(shown) + (f" [{unit}]" if unit != group[0] else ""))

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ..linear.symplectic import Array
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -24,3 +28,9 @@ def legend_above(ax: Axes, handles: list[Any] | None = None, columns: int = 4) -
     """A legend that hides no data."""
     place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "borderaxespad": 0.0}
     ax.legend(handles=handles, ncols=columns, frameon=False, fontsize="small", **place)
+
+
+def broken_at_jumps(x: Array, y: Array, jump: float) -> tuple[Array, Array]:
+    """With gaps where `y` changes by more than `jump`, as an angle does where it wraps."""
+    places = np.flatnonzero(np.abs(np.diff(y)) > jump) + 1
+    return np.insert(np.asarray(x, float), places, x[places]), np.insert(y, places, np.nan)

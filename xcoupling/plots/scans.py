@@ -61,7 +61,8 @@ def closest_approach(scan: pd.DataFrame, knob: str | None = None, ax: Axes | Non
     if np.isnan(qx).all():
         raise CouplingError("no setting of the scan is stable, so there are no tunes to draw")
     gaps = np.abs((qx - qy + 0.5) % 1 - 0.5)
-    closest = int(np.nanargmin(gaps))
+    (dips,) = np.nonzero((gaps[1:-1] <= gaps[:-2]) & (gaps[1:-1] <= gaps[2:]))  # with stable settings on both sides
+    closest = dips[gaps[dips + 1].argmin()] + 1 if dips.size else np.nanargmin(gaps)
     middle = (qx + qy - np.round(qx - qy)[closest]) / 2  # the sum does not care which mode is which
     middle -= np.floor(middle[closest])
     half = np.abs((qx - middle + 0.5) % 1 - 0.5)
@@ -69,7 +70,8 @@ def closest_approach(scan: pd.DataFrame, knob: str | None = None, ax: Axes | Non
     ax.plot(values, middle + half, STYLES[0], label="upper branch")
     ax.plot(values, middle - half, STYLES[1], label="lower branch")
     ends = middle[closest] + np.array([-1, 1]) * half[closest]
-    ax.plot([values[closest]] * 2, ends, "k:", marker="_", label=f"closest approach {gaps[closest]:.4g}")
+    label = f"{'closest approach' if dips.size else 'smallest gap'} {gaps[closest]:.4g}"
+    ax.plot([values[closest]] * 2, ends, "k:", marker="_", label=label)
     if {"kind", "growth_rate"} <= set(scan.columns):
         _shade(ax, stop_bands(scan, knob), values)
     ax.set(xlabel=f"{knob} [the knob's unit]", ylabel="fractional tune [1/turn]")

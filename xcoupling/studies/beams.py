@@ -12,7 +12,7 @@ from ..errors import CouplingError
 from ..linear.symplectic import Array
 from ..optics.columns import DISPERSION, RATIOS, ZETA_DISPERSION
 from ..optics.table import TwissTable, extended, require_columns
-from ..optics.transport import emittance, not_negative, second_moments
+from ..optics.transport import emittance, not_negative, second_moments, size_columns
 from ..optics.twiss import twiss
 from ..tracking.momentum import velocity_ratio
 from ..tracking.probes import COORDINATES
@@ -73,11 +73,7 @@ def _beam_columns(
     emittances: tuple[float, float], sigma_delta: float, table: TwissTable
 ) -> tuple[dict[str, Array], dict[str, float]]:
     spread = sigma_delta * _spread(table)
-    sigma = np.moveaxis(second_moments(table, emittances) + spread[:, :, None] * spread[:, None], 0, -1)
-    columns = {f"sigma_{name}": np.sqrt(sigma[i, i]) for i, name in enumerate(COORDINATES)}
-    columns |= {"sigma_xy": sigma[0, 2].copy(), "tilt": 0.5 * np.arctan2(2 * sigma[0, 2], sigma[0, 0] - sigma[2, 2])}
-    for i, plane in ((0, "x"), (2, "y")):
-        columns[f"gemitt_{plane}"] = np.sqrt(np.maximum(sigma[i, i] * sigma[i + 1, i + 1] - sigma[i, i + 1] ** 2, 0))
+    columns = size_columns(second_moments(table, emittances) + spread[:, :, None] * spread[:, None])
     return columns, {"gemitt_1": emittances[0], "gemitt_2": emittances[1], "sigma_delta": sigma_delta}
 
 
