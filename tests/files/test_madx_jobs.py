@@ -116,6 +116,13 @@ def test_the_error_of_madx_comes_as_one_line(tmp_path, text, cause):
     assert "\n" not in str(caught.value)
 
 
+def test_a_sequence_in_use_is_not_taken_for_one_that_was_sliced_since(tmp_path):
+    job = FLAT + "other: sequence, l=2; qf, at=1; endsequence; use, sequence=other;" + USE + "makethin, sequence=ring;"
+    with pytest.warns(xcp.CouplingWarning) as caught:
+        assert xcp.load(written(tmp_path, job), run=True).get_length() == pytest.approx(96)
+    assert any("taking the sequence ring" in str(one.message) for one in caught)
+
+
 def test_what_madx_skips_fixes_or_lacks_is_said(tmp_path):
     text = FLAT.removeprefix(BEAM) + "kqf = 2*-3; qd1, tilt:=1e-3*ranf(); mb, k1s=0.1;"
     with pytest.warns(xcp.CouplingWarning) as caught:

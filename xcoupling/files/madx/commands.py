@@ -50,9 +50,9 @@ class Commands:
             self._edit(word, rest, statement)
         elif word == "system":
             notify(f"{statement}: SYSTEM is left out: without --run or run=True, loading never runs a shell command")
-        elif word in vocabulary.REFUSED_COMMANDS or (word == "twiss" and "tapering" in rest):
+        elif _is_refused(word, rest):
             raise statement.refusal(f"{word.upper()} is not supported")
-        elif word in ("twiss", "set") and (name := _sequence_in(rest, bare=False)) in self.used:
+        elif word in vocabulary.CHOOSING_COMMANDS and (name := _sequence_in(rest, bare=False)) in self.used:
             self.used[name] = self.used.pop(name)
         elif not is_passive(word, defined):
             if self._finished:
@@ -73,9 +73,10 @@ class Commands:
         else:
             self.unknown.append(name)
 
-    def is_active_twiss(self, word: str, rest: str) -> bool:
-        """Whether it is a TWISS that may taper the ring, or make another sequence the active one."""
-        return word == "twiss" and ("tapering" in rest or (len(self.used) > 1 and "sequence" in rest))
+    def has_effect(self, word: str, rest: str) -> bool:
+        """Whether the command may change the lattice, or make another sequence the active one."""
+        choosing = word in vocabulary.CHOOSING_COMMANDS and len(self.used) > 1 and "sequence" in rest
+        return choosing or _is_refused(word, rest) or not is_passive(word, self._defined)
 
     def _use(self, rest: str, statement: Statement) -> None:
         if re.search(r"\brange\s*=(?!\s*#s\s*/\s*#e)", rest):
@@ -109,7 +110,7 @@ class Commands:
         match = re.search(rf"""\bname\s*=\s*["']?({NAME})(?:\s*->\s*({NAME}))?""", rest) or _BARE_NAME.match(rest)
         if not match or self._finished:
             raise statement.refusal("MATCH is not supported")
-        unknown = Value.unknown(f"the MATCH with {statement.quoted} ({statement.path.name}, line {statement.line})")
+        unknown = Value.unknown(f"the MATCH with {statement.cited}")
         if match.lastindex == 1:
             self._defined.variables.assign(match[1], unknown)
         elif element := self._defined.elements.get(match[1]):
@@ -141,6 +142,11 @@ class Commands:
 def is_passive(word: str, defined: Definitions) -> bool:
     """Whether it is a command that only computes, prints or selects."""
     return (word in vocabulary.HARMLESS_COMMANDS or word.startswith("ptc_")) and not defined.is_element(word)
+
+
+def _is_refused(word: str, rest: str) -> bool:
+    flag = vocabulary.REFUSED_FLAGS.get(word)
+    return word in vocabulary.REFUSED_COMMANDS or (flag is not None and flag in rest)
 
 
 def _sequence_in(arguments: str, bare: bool = True) -> str | None:

@@ -116,7 +116,7 @@ class Definitions:
         """name, at=..., inside a sequence."""
         given = attributes(text)
         if extra := given.keys() - vocabulary.DESCRIPTIVE_ATTRIBUTES:
-            raise origin.error(f"{', '.join(sorted(extra))} cannot be set where an element is only placed")
+            raise origin.refusal(f"{', '.join(sorted(extra))} cannot be set where an element is only placed")
         assert self.open_sequence is not None
         self._place(self.open_sequence, name, given, origin)
 

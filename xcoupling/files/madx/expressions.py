@@ -59,7 +59,11 @@ ON_NUMBERS: dict[str, Callable[..., Any]] = {
 
 
 class IllegalExpression(ValueError):
-    """MAD-X itself rejects the expression."""
+    """The text is no expression. MAD-X may still make something of it."""
+
+
+class MisplacedSign(IllegalExpression):
+    """A sign follows an operator outside any bracket, which MAD-X is sure to reject."""
 
 
 class NeedsMadx(ValueError):
@@ -98,8 +102,10 @@ def parse(text: str) -> Program:
             previous = mark
         elif mark in "+-" and depth:  # MAD-X accepts (2*-3), and takes it for 0*2 - 3 or worse
             raise NeedsMadx(f"the signs '{previous}{mark}', which MAD-X misreads within brackets")
+        elif mark in "+-":
+            raise MisplacedSign(f"'{previous}{mark}x' must be written '{previous}({mark}x)'")
         else:
-            raise IllegalExpression(f"'{mark}' cannot stand there" + (": write (-x)" if mark == "-" else ""))
+            raise IllegalExpression(f"'{mark}' cannot stand there")
     if previous or depth:
         raise IllegalExpression("the expression is not complete")
     _flush(waiting, program, 0)

@@ -17,7 +17,7 @@ import xtrack as xt
 from ...errors import CouplingError, FileError
 from ..agreement import SourceOptics, check_conversion
 from ..beam import Beam, reference_particle
-from ..text import notify, one_line
+from ..text import blamed_on, notify, one_line
 from . import internals
 from .builder import build_line
 from .expressions import NAME
@@ -53,17 +53,17 @@ def line_from_job(scripts: list[Script], sequence: str | None) -> tuple[xt.Line,
         log = Path(scratch, "log")
         with _started(log) as madx:
             for count, (text, path) in enumerate(scripts, 1):  # noqa: B007
-                # A copy, for MAD-X knows neither gzip nor UTF-16, and drops a last line without its end.
+                # A copy, for MAD-X knows neither gzip nor UTF-16.
                 (copy := Path(scratch, "job.madx")).write_text(f"{text}\n", encoding="utf-8")
                 try:
                     internals.evaluator_of(madx)("__import__('os').chdir(folder)", {"folder": _folder(text, path)})
                     madx.input(f'call, file="{copy.as_posix()}";')
                 except RuntimeError:
                     raise _failure(path, _printed(log).replace(copy.as_posix(), str(path))) from None
-                if _ask(madx, "has_stopped"):
+                if _ask(madx, str(path), "has_stopped"):
                     break
             place = ", ".join(str(path) for _, path in scripts[:count])
-            _ask(madx, "flush")
+            _ask(madx, place, "flush")
             if warned := list(dict.fromkeys(_WARNING.findall(_printed(log)))):
                 more = f" (and {len(warned) - 1} more)" if len(warned) > 1 else ""
                 notify(f"{place}: MAD-X warns: {one_line(warned[0])}{more}")
@@ -108,34 +108,30 @@ def _failure(place: object, printed: str) -> FileError:
     return FileError(f"{place}: MAD-X stops: {one_line(causes[-1]) if causes else 'it ended without giving a cause'}")
 
 
-def _ask(madx: Any, function: str, *arguments: object) -> Any:
+def _ask(madx: Any, place: str, function: str, *arguments: object) -> Any:
     """Call a function of `probe` in MAD-X's process."""
     names = {"path": str(PROBE), "function": function, "arguments": arguments}
-    return internals.evaluator_of(madx)("__import__('runpy').run_path(path)[function](*arguments)", names)
+    try:
+        return internals.evaluator_of(madx)("__import__('runpy').run_path(path)[function](*arguments)", names)
+    except Exception as error:  # whatever was raised there, with its traceback for a message
+        cause = str(error).strip().rpartition("\n")[2] or "its process has ended"
+        raise FileError(f"{place}: the ring cannot be read from MAD-X ({one_line(cause)})") from None
 
 
 def _snapshot(madx: Any, wanted: str | None, place: str, disposable: bool) -> tuple[str, list[Any], str]:
     """The ring's name, and what `probe.snapshot` gives for it."""
-    try:
-        known = _ask(madx, "overview")
-        if wanted is not None and re.fullmatch(NAME, line := str(wanted).lower()) and line not in known["names"]:
-            # It may be a LINE, which MAD-X shows only after USE.
-            stages, printed = _ask(madx, "snapshot", line, disposable)
-            if stages or not known["names"] or "to USE" not in printed:
-                return line, stages, printed
-        if not known["names"]:
-            raise FileError(
-                f"{place}: no sequence is defined, and no LINE is in USE; name one with sequence= or --sequence"
-            )
-        name = find_ring(
-            place, known["names"], known["inner"], partial(_ask, madx, "bend_angle"), known["used"], wanted
-        )
-        stages, printed = _ask(madx, "snapshot", name, disposable)
-        return name, stages, printed
-    except RuntimeError as error:
-        raise FileError(
-            f"{place}: MAD-X stops: {one_line(str(error).strip().rpartition(chr(10))[2] or 'it ended')}"
-        ) from None
+    ask = partial(_ask, madx, place)
+    known = ask("overview")
+    if wanted is not None and re.fullmatch(NAME, line := str(wanted).lower()) and line not in known["names"]:
+        stages, printed = ask("snapshot", line, disposable)  # it may be a LINE, which MAD-X shows only after USE
+        if stages or not known["names"] or "to USE" not in printed:
+            return line, stages, printed
+    if not known["names"]:
+        advice = "name one with sequence= or --sequence"
+        raise FileError(f"{place}: no sequence is defined, and no LINE is in USE; {advice}")
+    name = find_ring(place, known["names"], known["inner"], partial(ask, "bend_angle"), known["used"], wanted)
+    stages, printed = ask("snapshot", name, disposable)
+    return name, stages, printed
 
 
 def _line_from(madx: Any, wanted: str | None, place: str, disposable: bool) -> xt.Line:
@@ -143,10 +139,12 @@ def _line_from(madx: Any, wanted: str | None, place: str, disposable: bool) -> x
     name, stages, printed = _snapshot(madx, wanted, place, disposable)
     if not stages:
         raise _failure(place, printed)
-    ring, ends = ring_from(stages[0], name, place)
-    given = stages[0]["beam"]
-    beam = Beam().updated(given["particle"], {key: given[key] for key in ("mass", "charge", "pc")}) if given else Beam()
-    line, rows = build_line(ring, reference_particle(beam, quiet=True), place)
+    beam = Beam()
+    with blamed_on(place, "the ring cannot be converted"):
+        ring, ends = ring_from(stages[0], name, place)
+        if given := stages[0]["beam"]:
+            beam = beam.updated(given["particle"], {key: given[key] for key in ("mass", "charge", "pc")})
+        line, rows = build_line(ring, reference_particle(beam, quiet=True), place)
     if len(stages) == 1 or len(stages[1][0]) != len(ends):
         notify(f"{place}: the conversion could not be checked, as MAD-X gives no optics for it")
     else:

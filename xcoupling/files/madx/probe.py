@@ -32,7 +32,7 @@ def overview() -> dict[str, Any]:
     used = [name for name in names if libmadx.is_sequence_expanded(name)]
     with contextlib.suppress(RuntimeError):
         active = libmadx.get_active_sequence_name()
-        used.sort(key=lambda name: name == active)
+        used = sorted(used, key=lambda name: name == active) if active in used else []  # sliced or defined since
     members = {name: libmadx.get_element_names(name) for name in names} if len(names) > 1 else {}
     inner = {member.partition("[")[0] for listed in members.values() for member in listed}
     return {"names": names, "used": used, "inner": inner.intersection(names)}

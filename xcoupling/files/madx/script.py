@@ -14,7 +14,7 @@ from ..text import notify, one_line
 from . import vocabulary
 from .commands import Commands, is_passive
 from .definitions import Definitions
-from .expressions import NAME, TRUNCATE, IllegalExpression
+from .expressions import NAME, TRUNCATE, IllegalExpression, MisplacedSign
 from .lines import parse_line
 from .statements import STRING, Given, Statement, statements, unquoted
 from .variables import Value
@@ -22,7 +22,9 @@ from .variables import Value
 MAX_CALLS = 10_000  # files that each call the next twice would otherwise take for ever
 MAX_CALL_DEPTH = 50  # MAD-X itself stops at 100 open inputs, and real models need five
 
-_ASSIGNMENT = re.compile(rf"((?:(?:const|real|int|shared)\s+)*)({NAME})\s*(->\s*{NAME}\s*)?(:?)\s*=\s*(.*)", re.DOTALL)
+_ASSIGNMENT = re.compile(
+    rf"((?:(?:const|real|int|shared)[ \t]+)*)({NAME})\s*(->\s*{NAME}\s*)?(:?)\s*=\s*(.*)", re.DOTALL
+)
 _COMMAND = re.compile(rf"""(?:(?:shared\s+)?"?({NAME})"?[\s,]*:\s*)?"?({NAME})"?\s*,?(.*)""", re.DOTALL)
 _LINE = re.compile(rf"({NAME})\s*(?:\(([^()]*)\))?[\s,]*:\s*line\s*:?\s*=(.*)", re.DOTALL)
 _CALLED = re.compile(r"""call\s*,?\s*(?:file\s*=\s*)?("[^"]+"|'[^']+'|[^\s,"']+)""", re.IGNORECASE)
@@ -145,6 +147,8 @@ class Script:
             self._call(statement)
         elif match[2] == "exec":
             self._exec(match[3], statement)
+        elif match[3].strip():
+            raise statement.error("a semicolon is missing")
         elif match[2] == "return":
             self._returning = True
         else:
@@ -158,11 +162,13 @@ class Script:
         variables = self.defined.variables
         try:
             value = variables.read(Given(expression, bool(colon)), statement)
-        except IllegalExpression:
-            if re.search(r"[=:{}]", expression) or not expression:
+        except IllegalExpression as error:
+            if re.search(r"[=:{}]", expression):
                 raise
-            self._skipped.append(statement)
-            return
+            if isinstance(error, MisplacedSign) and "\n" not in expression:
+                self._skipped.append(statement)
+                return
+            value = Value.unknown(f"the illegal expression in {statement.cited}")
         if name in vocabulary.HONOURED:
             self._skipped.append(statement)
             return
@@ -208,10 +214,8 @@ class Script:
         """The statements of a block that do more than compute or print."""
         for statement in block.inner():
             match = _COMMAND.fullmatch(text := statement.text.lower())
-            if statement.body is not None or _ASSIGNMENT.fullmatch(text) or not match:
-                yield statement
-                continue
-            if not is_passive(match[2], self.defined) or self.commands.is_active_twiss(match[2], match[3]):
+            is_command = statement.body is None and not _ASSIGNMENT.fullmatch(text)
+            if not (is_command and match) or self.commands.has_effect(match[2], match[3]):
                 yield statement
 
     def _call(self, statement: Statement) -> None:

@@ -42,6 +42,11 @@ class Statement(NamedTuple):
     def quoted(self) -> str:
         return f"'{one_line(self.text, QUOTED_LENGTH)}'"
 
+    @property
+    def cited(self) -> str:
+        """For a message about something that depends on it."""
+        return f"{self.quoted} ({self.path.name}, line {self.line})"
+
     def error(self, cause: str) -> FileError:
         """For a statement that is at fault."""
         return FileError(f"{self}: {cause}: {self.quoted}")

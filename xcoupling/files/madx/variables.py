@@ -101,7 +101,7 @@ class Variables:
         try:
             program = parse(given.text)
         except NeedsMadx as part:
-            return Value.unknown(f"{part} in {origin.quoted} ({origin.path.name}, line {origin.line})")
+            return Value.unknown(f"{part} in {origin.cited}")
         names = [step for step in program if isinstance(step, str)]
         self.mentioned.update(names)
         return Value(program=program) if given.deferred and names else self.now(Value(program=program))

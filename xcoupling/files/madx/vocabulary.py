@@ -21,6 +21,10 @@ REFUSED_COMMANDS = _words(
     """add2expr chdir correct ealign efcomp else elseif extract getdisp getkick getorbit if readcorr setcorr seterr
     setvars setvars_const setvars_knob setvars_lin sxfread taper use_macro while"""
 )
+# Harmless commands that change the lattice with this flag.
+REFUSED_FLAGS = {"twiss": "tapering", "match": "use_macro"}
+# Harmless commands that make the sequence which they name the active one.
+CHOOSING_COMMANDS = _words("match set twiss")
 _OTHER_KEYWORDS = _words(
     """antiproton beam call cycle electron endedit endsequence exec exit flatten ion negmuon option positron posmuon
     proton quit resbeam return seqedit sequence stop system use vary"""
@@ -38,7 +42,6 @@ DRIFT_LIKE = _words(
 )
 # The same, but MAD-X's twiss passes over them, and over their length too.
 SKIPPED_BY_TWISS = _words("beambeam changeref hacdipole nllens rfmultipole sixmarker thinwire vacdipole")
-THIN = _words("dipedge marker srotation translation xrotation yrotation")
 
 _KICKER = "l lrad tilt chkick cvkick "
 _BEND = "l angle tilt k0 k1 k2 e1 e2 fint fintx hgap h1 h2 ktap kill_ent_fringe kill_exi_fringe"
