@@ -90,6 +90,13 @@ SAME_AS_MADX = {
     + "d: drift, l=1.25; half(q): line=(q + d, mb, +d); ring: line=(half(qf), half(qd), sq, -sq);",
     "the arc of a rectangular bend, read by an arrow": with_bend("rbend, l=3, angle=pi/8") + "kqf=0.145*mb->l;",
     "a list that is shorter than the old one": with_extra("multipole, knl={0, 0.01}") + "x, knl={0};",
+    "an attribute read where it is changed": HEAD + cell() + "qf, l=0.48, k1=0.88*qf->l;",
+    "a division by infinity": HEAD + cell() + "a=1; qf, k1s:=a/1e999;",
+    "a monitor in an inner sequence, with its length set later": HEAD
+    + "m: monitor, l:=span;"
+    + cell(CELL.replace("mb, at=3.5", "m, at=1.4; mb, at=3.5")).replace("ring", "part")
+    + cell("part, at=6;")
+    + "span=0.3;",
     "an arrow that is set with ':='": HEAD + cell() + "k=0.45; qf->k1:=k; k=0;",
     "the default beam beside the sequence's": HEAD
     + cell()

@@ -13,7 +13,7 @@ import xcoupling as xcp
 from support.machines import files, needs_shared
 from support.madx_samples import BEAM, MAGNETS, RING, STRENGTHS, quietly_loaded, written
 from xcoupling import cli
-from xcoupling.files.madx import magnet
+from xcoupling.files.madx import internals, magnet
 
 CELLS = "".join(
     f"qf{i}: qf, at={12 * i + 0.5}; cv{i}: vkicker, at={12 * i + 1}; mb, at={12 * i + 3.5};"
@@ -175,6 +175,15 @@ def test_a_live_madx_is_a_source_and_is_left_as_found(madx):
     madx.quit()
     with pytest.raises(xcp.CouplingError, match="has ended"):
         xcp.load(madx)
+
+
+def test_without_fork_a_live_madx_is_only_read(madx):
+    madx.input(FLAT + USE + ERRORS)
+    internals.evaluator_of(madx)("vars(__import__('os')).pop('fork', None) and None", {})
+    with pytest.warns(xcp.CouplingWarning, match="could not be checked"):
+        line = xcp.load(madx)
+    assert not list(madx.table)
+    assert_same_optics(line, madx, tune=2e-5)
 
 
 @needs_shared

@@ -1,8 +1,6 @@
 """The reader beside MAD-X, on random scripts. For a long run, from tests/: python -m support.madx_differences 0 5000"""
 
 import math
-import multiprocessing
-import os
 import re
 import sys
 import tempfile
@@ -15,6 +13,7 @@ from cpymad import libmadx
 
 import xcoupling as xcp
 from support.madx_grammar import VARIABLES, script
+from support.madx_process import in_fresh_madx, matrix_in
 
 TRIM = 0.7
 STEP = 1e-6  # of the finite differences, over the root of the largest entry
@@ -25,10 +24,8 @@ COORDINATES = ("x", "px", "y", "py")
 DECLARED = "ks follows its variables|only in lower case"  # the warnings that come with the two intended differences
 
 
-def _in_madx(path, results):
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    os.dup2(1, 2)
-    libmadx.start()
+def _in_madx(path):
+    """Numbers, orbit and matrix at the end of the line, with the knob off and on."""
     libmadx.input(f'call, file="{path}";')
     found = []
     for trim in (0, TRIM):
@@ -36,29 +33,12 @@ def _in_madx(path, results):
         last = libmadx.get_table_row("twiss", -1)
         summary = libmadx.get_table_summary("twiss")
         numbers = [last["s"], summary["pc"], summary["mass"], summary["charge"], *map(libmadx.eval, VARIABLES)]
-        matrix = [[last[f"re{row}{column}"] for column in "1234"] for row in "1234"]
-        found.append((numbers, [last[key] for key in COORDINATES], matrix))
-    results.send(found)
-
-
-def madx_result(path):
-    """Numbers, orbit and matrix at the end of the line, with the knob off and on. None if MAD-X fails."""
-    context = multiprocessing.get_context("fork")  # far cheaper than a new cpymad process
-    ours, theirs = context.Pipe(duplex=False)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # of forking with threads
-        (process := context.Process(target=_in_madx, args=(path, theirs))).start()
-    theirs.close()
-    try:
-        return ours.recv()
-    except EOFError:
-        return None
-    finally:
-        process.join()
+        found.append((numbers, [last[key] for key in COORDINATES], matrix_in(last)))
+    return found
 
 
 def tracked(line, step):
-    """The same as `madx_result` gives for one setting, by xtrack's tracking."""
+    """The same as `_in_madx` gives for one setting, by xtrack's tracking."""
     start = np.hstack([np.zeros((4, 1)), step * np.eye(4), -step * np.eye(4)])
     particles = line.build_particles(**dict(zip(COORDINATES, start, strict=True)))
     line.track(particles)
@@ -79,13 +59,13 @@ def difference(ours, theirs):
     return None
 
 
-def verdict(path, **options):
+def verdict(path):
     """One of "equal", "refused", "declared", "invalid" if MAD-X gives no reference, or else the difference."""
-    theirs = madx_result(path)
+    theirs = in_fresh_madx(_in_madx, path)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            line = xcp.load(path, **options)
+            line = xcp.load(path)
         except xcp.FileError:
             return "refused" if theirs else "invalid"
     if not theirs or not np.isfinite(theirs[0][2]).all() or np.abs(theirs[0][1]).max() > LARGEST_ORBIT:

@@ -31,7 +31,7 @@ TYPES = {
     "tkicker": KICKER | {"hkick": KICK, "vkick": KICK},
     "elseparator": {"l": -0.5, "ex": 0.001, "ey": 0.001, "tilt": 0.3},
     "rfcavity": {"l": -0.5, "freq": -100.0, "lag": 0.3},
-    "crabcavity": {"l": -0.5, "freq": -100.0, "lag": 0.2, "volt": 0.001},
+    "crabcavity": {"l": -0.5, "freq": -100.0, "lag": 0.2, "volt": 0.001, "tilt": 0.3},
     "srotation": {"angle": 0.3},
     "xrotation": {"angle": KICK},
     "yrotation": {"angle": KICK},

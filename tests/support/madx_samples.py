@@ -2,7 +2,10 @@
 
 import warnings
 
+from cpymad import libmadx
+
 import xcoupling as xcp
+from support.madx_process import in_fresh_madx, matrix_in
 
 BEAM = "beam, particle=proton, pc=2;\n"
 STRENGTHS = "kqf = 0.43;\nkqd = -0.365;\nksq = 0.004;\n"
@@ -47,15 +50,13 @@ def tunes(line):
 
 def madx_twiss(*texts, sequence="ring", chromaticity=False):
     """MAD-X's tunes and its one-turn matrix, or else its chromaticities per δ. Without `sequence`, nothing is USEd."""
-    from cpymad.madx import Madx
+    summary, last = in_fresh_madx(_twiss, [*texts, *[f"use, sequence={sequence};"] * bool(sequence)])
+    if chromaticity:
+        return [summary[key] * summary["pc"] / summary["energy"] for key in ("dq1", "dq2")]
+    return (summary["q1"], summary["q2"]), matrix_in(last)
 
-    with Madx(stdout=False) as madx:
-        for text in texts:
-            madx.input(text)
-        if sequence:
-            madx.use(sequence)
-        table = madx.twiss(rmatrix=True)
-        if chromaticity:
-            return [table.summary[key] * table.summary.pc / table.summary.energy for key in ("dq1", "dq2")]
-        matrix = [[table[f"re{row}{column}"][-1] for column in range(1, 5)] for row in range(1, 5)]
-        return (table.summary.q1, table.summary.q2), matrix
+
+def _twiss(texts):
+    for text in [*texts, "twiss, rmatrix;"]:
+        libmadx.input(text)
+    return libmadx.get_table_summary("twiss"), libmadx.get_table_row("twiss", -1)

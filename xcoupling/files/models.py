@@ -8,6 +8,7 @@ import xtrack as xt
 
 KICKS_PER_STEP = 7  # of xtrack's sixth-order integrator
 MAX_STEP_PHASE = 0.15  # rad of focusing in one step; keeps the tunes of SLS 2, with 288 gradient bends, within 1e-5
+MAX_STEPS = 1000  # no stable ring has a magnet that needs so many, and a mistyped strength must not stall the tracking
 
 
 def choose_model(element: object, skew: bool = False) -> None:
@@ -51,5 +52,5 @@ def _gradient_error(magnet: xt.Bend | xt.RBend | xt.Quadrupole) -> float:
 
 
 def _integrate(magnet: xt.Bend | xt.RBend | xt.Quadrupole, focusing: float) -> None:
-    steps = math.ceil(math.sqrt(focusing) * abs(magnet.length) / MAX_STEP_PHASE)
+    steps = math.ceil(min(math.sqrt(focusing) * abs(magnet.length) / MAX_STEP_PHASE, MAX_STEPS))
     magnet.integrator, magnet.num_multipole_kicks = "yoshida-6", KICKS_PER_STEP * max(steps, 1)

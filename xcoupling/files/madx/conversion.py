@@ -179,7 +179,9 @@ def _cavity(magnet: Magnet) -> list[Part]:
     voltage, lag = times(magnet["volt"], MEGA), magnet["lag"]
     fields = {"harmonic": magnet["harmon"]} if magnet.now("harmon") else {"frequency": times(magnet["freq"], MEGA)}
     if magnet.element.kind == "crabcavity":
-        fields |= {"crab_voltage": magnet.felt(voltage), "phase": times(lag, math.tau)}
+        per_charge = times(voltage, 1 / abs(float(magnet.ring.particle.q0)))  # MAD-X's kick has no factor for it
+        fields |= {"crab_voltage": magnet.felt(per_charge), "phase": times(lag, math.tau)}
+        fields["rot_s_rad"] = times(magnet["tilt"], magnet.ring.bv - 1)  # this tilt alone turns round with bv
         return [magnet.placed(xt.CrabCavity, length=magnet.length, **fields)]
     phase = times(lag if magnet.ring.bv > 0 else 0.5 - lag, math.tau)
     return [Part(xt.Cavity, {"length": magnet.length, "voltage": voltage, "phase": phase, **fields})]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ..text import notify
@@ -17,6 +17,7 @@ from .variables import ZERO, Value, Variables
 
 _SHARE_BEFORE = {"entry": 0.0, "centre": 0.5, "center": 0.5, "exit": 1.0}  # of an element, before its `at`
 _FLAGS = {"true": Value(1.0), "false": ZERO}
+_DERIVED = {"solenoid": {"ks", "lrad"}, "rfcavity": {"freq"}, "crabcavity": {"freq"}}  # by MAD-X, if not given
 _DIVIDE = OPERATORS["/"]
 
 
@@ -124,7 +125,10 @@ class Definitions:
         """name, attributes, outside any sequence."""
         if "at" in given or "from" in given:
             raise origin.error("an element is placed outside any sequence")
-        self._read(self.elements[name], given, origin)
+        old = self.elements[name]  # which the new attributes read, if they have arrows
+        changed = replace(old, values=dict(old.values), lists=dict(old.lists))
+        self._read(changed, given, origin)
+        self.elements[name] = changed
         self.variables.changed(name)
 
     def begin_sequence(self, name: str, text: str, origin: Statement) -> None:
@@ -218,7 +222,7 @@ class Definitions:
             names.remove(key)
             own = element.value(key)
             return own if self.variables.now(own).number or names[0] not in element.values else element.value(names[0])
-        elif key in vocabulary.HONOURED[element.kind] - vocabulary.LISTS - {"ks", "lrad", "freq"}:
+        elif key in vocabulary.HONOURED[element.kind] - vocabulary.LISTS - _DERIVED.get(element.kind, set()):
             return element.value(key)
         elif key in element.values and not (key == "freq" and "harmon" in element.values):
             return element.values[key]

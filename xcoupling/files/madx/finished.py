@@ -138,6 +138,7 @@ class _LineDefinitions(Definitions):
         return name in self._names
 
     def change(self, name: str, given: dict[str, Given], origin: Statement) -> None:
+        settings = []  # all are read before any is set
         for key, text in given.items():
             if key in ("knl", "ksl"):
                 values = self.variables.read_list(text, origin)
@@ -148,10 +149,11 @@ class _LineDefinitions(Definitions):
                 values, fields = [self.variables.read(text, origin)], [_FIELDS[key]]
             else:
                 raise origin.error(f"of a finished lattice, only {', '.join(_FIELDS)}, knl and ksl can be set")
-            for field, value in zip(fields, values, strict=True):
-                self.set_values[f"{key}{list(field.entry) or ''} of {name}"] = value
-                for element in self._names[name]:
-                    self._set(element, key, field, self._symbols.quantity(value))
+            settings += [(key, field, value) for field, value in zip(fields, values, strict=True)]
+        for key, field, value in settings:
+            self.set_values[f"{key}{list(field.entry) or ''} of {name}"] = value
+            for element in self._names[name]:
+                self._set(element, key, field, self._symbols.quantity(value))
         self.variables.changed()
 
     def _set(self, name: str, key: str, field: _Field, quantity: Quantity) -> None:

@@ -146,7 +146,7 @@ def _line_from(madx: Any, wanted: str | None, place: str, disposable: bool) -> x
             beam = beam.updated(given["particle"], {key: given[key] for key in ("mass", "charge", "pc")})
         line, rows = build_line(ring, reference_particle(beam, quiet=True), place)
     if len(stages) == 1 or len(stages[1][0]) != len(ends):
-        notify(f"{place}: the conversion could not be checked, as MAD-X gives no optics for it")
+        notify(f"{place}: the conversion could not be checked against MAD-X's own twiss")
     else:
         names = ["the start", *(slot if isinstance(slot, str) else "a drift" for slot in ring.slots)]
         source = SourceOptics.from_start(np.array([0, *rows])[ends], [names[end] for end in ends], *stages[1])

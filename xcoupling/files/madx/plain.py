@@ -130,8 +130,11 @@ def _check_geometry(defined: Definitions, ring: str) -> None:
     for inner in sequences[1:]:
         if sequences[0].flattened and inner.share_before == 0.5:
             continue
+        anchors = {inner.refpos, *(one.start for one in inner.placements)} if inner.share_before != 0.5 else set()
         for one in inner.placements:
-            if one.first_length is not None:
+            if one.first_length is None:
+                continue
+            if one.name in anchors or defined.elements[one.name].kind not in ("drift", *vocabulary.DRIFT_LIKE):
                 length = defined.variables.now(defined.elements[one.name].length(defined.options["rbarc"])).number
                 if abs(length - one.first_length) > INNER_TOLERANCE:
                     cause = (

@@ -41,7 +41,8 @@ class Symbols:
         if not value.program:
             return value.number
         if value.program not in self._known:
-            self._known[value.program] = evaluate(value.program, self.look_up, self._operations)
+            found = evaluate(value.program, self.look_up, self._operations)
+            self._known[value.program] = self.variables.now(value).number if isinstance(found, float) else found
         return self._known[value.program]
 
     def apply(self, function: str, x: Quantity) -> Quantity:
