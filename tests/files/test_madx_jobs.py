@@ -75,7 +75,7 @@ def test_a_job_leaves_the_optics_of_madx_and_live_knobs(tmp_path, madx, job):
 
 def test_a_job_and_a_plain_file_give_the_same_line(tmp_path):
     path = written(tmp_path, RING + "mb, e1=0.1, k1=0.002; qf, k1s:=ksq;")
-    plain, run = quietly_loaded(path), quietly_loaded(path, run=True)
+    plain, run = (quietly_loaded(path, run=run, knobs={"kqd": -0.37}) for run in (False, True))
     assert run.element_names == plain.element_names
     for name in set(plain.element_names):
         np.testing.assert_equal(run.get(name).to_dict(), plain.get(name).to_dict())

@@ -28,7 +28,7 @@ from .madx.finished import apply_strengths
 from .madx.job import is_live, line_from_job, line_from_live
 from .madx.plain import PlainFiles
 from .madx.variables import Value
-from .models import choose_model
+from .models import count_steps
 from .pyat import reading as pyat
 from .saved_lines import line_from_json, parse_json
 from .text import blamed_on, decode, listing, local_path, notify, one_line, read_bytes, require_content
@@ -186,9 +186,9 @@ def _adjust(
         except (ValueError, ArithmeticError) as error:
             raise CouplingError(f"an expression fails with {name} = {number:g} ({one_line(error)})") from None
     _report_idle(line, settings)
-    if from_madx and (scripts or settings):  # the steps are counted for the strengths
+    if from_madx and (scripts or settings):
         for name in set(line.element_names):
-            choose_model(line.get(name))
+            count_steps(line.get(name))
     if (saved := line.particle_ref) is None:
         line.particle_ref = reference_particle(beam)
     elif beam.species:

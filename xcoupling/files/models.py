@@ -25,11 +25,16 @@ def choose_model(element: object, skew: bool = False) -> None:
     if isinstance(element, xt.Bend | xt.RBend):
         element.model = "bend-kick-bend"
         element.edge_entry_model = element.edge_exit_model = "dipole-only"
-        if element.k1 or _gradient_error(element):
-            _integrate(element, abs(element.k1) + _gradient_error(element) + element.h**2)
-            _slant_the_gradient(element)
+        _slant_the_gradient(element)
     elif isinstance(element, xt.Sextupole):
         element.integrator, element.num_multipole_kicks = "yoshida-4", 3
+    count_steps(element, skew)
+
+
+def count_steps(element: object, skew: bool = False) -> None:
+    """The part of `choose_model` that may be repeated after the strengths have changed."""
+    if isinstance(element, xt.Bend | xt.RBend) and (element.k1 or _gradient_error(element)):
+        _integrate(element, abs(element.k1) + _gradient_error(element) + element.h**2)
     elif isinstance(element, xt.Quadrupole) and (skew or element.k1s or _gradient_error(element)):
         _integrate(element, math.hypot(element.k1, element.k1s) + _gradient_error(element))
 
