@@ -204,18 +204,18 @@ def hardware() -> str:
     return f"Measured on {os.cpu_count()} cores ({processor}), with Python {platform.python_version()}, {versions}."
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def main(report: Callable[[Path | None], str], name: str, description: str) -> None:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--lattices", type=lambda path: Path(path).resolve(), metavar="DIR")
-    parser.add_argument("--write", action="store_true", help="put the tables into docs/speed.md")
+    parser.add_argument("--write", action="store_true", help=f"put the tables into docs/{name}")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     print(text := report(options.lattices))
     if options.write:
-        page = ROOT / "docs" / "speed.md"
+        page = ROOT / "docs" / name
         head, _, tail = re.split(r"<!-- (?:start|end) of figures -->", page.read_text(encoding="utf-8"))
         page.write_text(f"{head}<!-- start of figures -->\n{text}\n<!-- end of figures -->{tail}", encoding="utf-8")
 
 
 if __name__ == "__main__":
-    main()
+    main(report, "speed.md", __doc__)

@@ -49,7 +49,7 @@ def _define_magnets(env: xt.Environment) -> None:
     for family in ("q1", "q2", "q3"):
         env.new(family, xt.Quadrupole, length=0.25, k1=f"k{family}")
     for family in ("sf", "sd"):
-        env.new(family, xt.Sextupole, length=0.15, k2=f"k{family}")
+        env.new(family, xt.Sextupole, length=0.15, k2=f"k{family}", integrator="yoshida-4", num_multipole_kicks=3)
     env.new("cooler", xt.UniformSolenoid, length=1.3, ks="ksol")
     for number, sign in ((1, "-"), (2, "")):
         env.new(f"sq{number}", xt.Quadrupole, length=0.15, k1s=f"ksq{number}", integrator="yoshida-6")

@@ -14,6 +14,7 @@ from .linear.stability import Stability, stability
 from .linear.stop_bands import stability_boundaries, sum_stop_band
 from .linear.symplectic import symplectify
 from .linear.turns import matrix_from_turns
+from .optics.equilibrium import equilibrium
 from .optics.table import TwissTable
 from .optics.twiss import twiss
 from .studies.bands import stop_bands
@@ -49,6 +50,7 @@ __all__ = [
     "cross_validate",
     "decoupling_angle",
     "eigen_emittances",
+    "equilibrium",
     "load",
     "matched_beam",
     "matrix_from_turns",

@@ -32,7 +32,7 @@ def test_a_real_machine_has_the_tunes_of_madx(name):
 
 
 def test_the_bundled_rings_are_listed_and_load_without_a_word(capsys):
-    assert list(bundled_lattices()) == ["elena", "fodo", "mobius"]
+    assert list(bundled_lattices()) == ["dba", "elena", "fodo", "mobius"]
     for name, description in bundled_lattices().items():
         line = quietly_loaded(name)
         assert description.endswith(".")

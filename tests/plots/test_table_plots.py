@@ -147,5 +147,5 @@ def test_strengths_are_steps_over_their_elements():
 
 def test_a_beam_that_is_not_flat_shows_its_correlation_and_a_tilt_has_gaps_where_it_wraps():
     beam = xcp.beam_sizes(xcp.twiss(xcp.load("elena")), gemitt_1=1e-6, gemitt_2=1e-6)
-    assert "sigma_xy/" in beam.plot().figure.axes[-1].get_ylabel()
+    assert "correlation" in beam.plot().figure.axes[-1].get_ylabel()
     assert np.nanmax(np.abs(np.diff(beam.plot("tilt").lines[0].get_ydata()))) <= np.pi / 2

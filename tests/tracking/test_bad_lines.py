@@ -111,12 +111,12 @@ def test_a_narrow_aperture_about_the_orbit_changes_nothing():
 
 @both
 @pytest.mark.parametrize("model", ["mean", "quantum"])
-def test_radiation_is_refused(compute, model):
+def test_radiation_is_left_out_with_a_warning(compute, model):
     line = fodo()
     line.build_tracker()
     line.configure_radiation(model=model)
     before = state(line)
-    with pytest.raises(xcp.CouplingError, match="radiation is on"):
+    with pytest.warns(xcp.CouplingWarning, match="radiation is on"):
         compute(line)
     assert_equal(state(line), before)
 

@@ -108,6 +108,10 @@ def _parser() -> argparse.ArgumentParser:
     twiss.add_argument("--columns", type=_names, metavar="A,B", help="the columns to print and plot")
     twiss.add_argument("--step", type=_number, metavar="METRES", help="add rows inside elements, at most so far apart")
 
+    emittance = _command(commands, "emittance", "the equilibrium beam of an electron ring", f"{table} or {plot}")
+    emittance.add_argument("--rows", type=_count, default=8, help="how many exciting elements to print (default 8)")
+    emittance.set_defaults(delta0=None)
+
     validate = _command(commands, "validate", "compare an uncoupled ring plus one skew with the paper's map", table)
     validate.add_argument("--at", metavar="ELEMENT", help="where the skew goes (default: the start)")
     validate.add_argument("--coupling", type=_number, default=0.2, help="the paper's strength (default 0.2)")

@@ -18,6 +18,7 @@ from ..files import bundled_lattices, is_matrix_file, load, read_matrix
 from ..linear.normal_form import normal_form
 from ..linear.point_map import PointCouplingMap
 from ..linear.symplectic import Array, symplectify
+from ..optics.equilibrium import equilibrium
 from ..optics.resolution import extremes
 from ..optics.table import TwissTable
 from ..optics.twiss import twiss
@@ -102,7 +103,33 @@ def _summary(table: TwissTable) -> str:
         value, s = max(((abs(value), s) for value, s in ends), key=lambda pair: pair[0])
         label = name if name.startswith("bet") else f"|{name}|"
         lines.append((f"max {label}", f"{value:.5g}{unit}" + f" at s = {s:.6g} m" * bool(value)))
+    return _labelled(lines)
+
+
+def _labelled(lines: list[tuple[str, str]]) -> str:
     return "\n".join(f"{label:<13}{text}" for label, text in lines)
+
+
+def _emittance(options: Namespace) -> Result:
+    beam = equilibrium(_line(options), **_common(options))
+    modes = {"mode": [1, 2, 3], "tune": [beam.qx, beam.qy, beam.qs]}
+    for name, unit in (("gemitt", " [m]"), ("damping_time", " [s]"), ("partition_number", "")):
+        modes[name + unit] = [beam[f"{name}_{mode}"] for mode in "123"]
+    lines = [
+        ("energy loss", f"{beam.energy_loss:.6g} eV a turn, at delta0 = {beam.delta0:.3g}"),
+        ("sawtooth", f"{beam.sawtooth:.3g} from peak to peak"),
+        ("sigma_delta", f"{beam.sigma_delta:.5g}"),
+        ("sigma_zeta", "none without RF" if np.isnan(beam.sigma_zeta) else f"{beam.sigma_zeta:.5g} m"),
+        ("gemitt_2", f"{beam.gemitt_2_coupling:.4g} m from betatron coupling"),
+        ("", f"{beam.gemitt_2_dispersion:.4g} m from vertical dispersion"),
+        ("", f"{beam.gemitt_2_cross:.4g} m from both together"),
+        ("and apart", f"{beam.gemitt_2_opening_angle:.4g} m from the photons' opening angle"),
+    ]
+    parts = [pd.DataFrame(modes).to_string(index=False, float_format="{:.6g}".format), _labelled(lines)]
+    if beam.gemitt_2 > 0:
+        ranked = beam.to_pandas(columns=["name", "s", "element_type", "excitation_2"]).query("excitation_2 != 0")
+        parts.append(_sample(ranked, options.rows, ranked.nlargest(options.rows, "excitation_2")))
+    return Result("\n\n".join(parts), lambda: beam, lambda figure: beam.plot(figure=figure))
 
 
 def _matrix(options: Namespace) -> Result:
@@ -208,6 +235,7 @@ def _lattices(options: Namespace) -> Result:
 
 COMMANDS: dict[str, Callable[[Namespace], Result]] = {
     "twiss": _twiss,
+    "emittance": _emittance,
     "validate": _validate,
     "diagram": _diagram,
     "scan": _scan,

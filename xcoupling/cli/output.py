@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 FAILED, BAD_INPUT, UNSTABLE, INTERRUPTED = 1, 2, 3, 130
 
 PLOTS, STRENGTHS = (".png", ".pdf", ".svg"), (".str", ".madx")
-_BESIDES_TABLES = {"twiss": PLOTS, "diagram": PLOTS, "scan": PLOTS, "sources": PLOTS, "correct": STRENGTHS}
+_BESIDES_TABLES = dict.fromkeys(("twiss", "emittance", "diagram", "scan", "sources"), PLOTS) | {"correct": STRENGTHS}
 
 
 @dataclass(frozen=True)

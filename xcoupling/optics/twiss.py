@@ -22,7 +22,7 @@ from .extent import extent, given_anchor, own_anchor, row_name
 from .initial import NAMES, had_rf_off, initial_optics
 from .inside import Course, counts_for, with_inner_rows
 from .open_line import open_optics
-from .periodic import closed_dispersion, periodic_optics
+from .periodic import PeriodicOptics, closed_dispersion, periodic_optics
 from .reversal import reversed_parts
 from .table import Finer, Origin, TwissTable, new_table
 from .targets import Recompute
@@ -119,8 +119,7 @@ def twiss(
         scalars["method"] = method
     if not (periodic and end is None):  # as in xtrack, a whole turn counts s from its start
         columns["s"] += tracker.position(stretch.first)
-    length = float(columns["s"][-1] - columns["s"][0]) if stretch.count == tracker.size else tracker.line_length
-    scalars |= {"periodic": periodic, "line_length": length}
+    scalars |= _of_the_line(stretch, columns, periodic)
     origin = Origin(line, Recompute(again), _finer(course, columns, scalars))
     if step is not None:
         columns = with_inner_rows(course, columns, counts_for(columns, single("step", step)))
@@ -129,6 +128,19 @@ def twiss(
         origin = replace(origin.then(TwissTable.reverse), action=origin.action)
     table = new_table(columns, scalars, origin)
     return table.add_strengths() if strengths else table
+
+
+def ring_table(line: xt.Line, optics: PeriodicOptics) -> TwissTable:
+    """The table of optics that are solved already. It has no way to be matched."""
+    columns, scalars, course = _solved(optics, chrom=False)
+    scalars |= _of_the_line(course.stretch, columns, periodic=True)
+    return new_table(columns, scalars, Origin(line, None, _finer(course, columns, scalars)))
+
+
+def _of_the_line(stretch: Stretch, columns: dict[str, Any], periodic: bool) -> dict[str, Any]:
+    whole = stretch.count == stretch.tracker.size
+    length = float(columns["s"][-1] - columns["s"][0]) if whole else stretch.tracker.line_length
+    return {"periodic": periodic, "line_length": length}
 
 
 def _finer(course: Course, columns: dict[str, Any], scalars: dict[str, Any]) -> Finer | None:
@@ -159,7 +171,11 @@ def _check_options(periodic: bool, method: str | None, init_at: str | None, co_g
 
 
 def _periodic(ring: Stretch, apertures: bool, co_guess: Guess, chrom: bool) -> Solution:
-    optics = periodic_optics(ring, apertures, co_guess)
+    return _solved(periodic_optics(ring, apertures, co_guess), chrom)
+
+
+def _solved(optics: PeriodicOptics, chrom: bool) -> Solution:
+    ring = optics.transfer.stretch
     per_delta = closed_dispersion(optics.transfer)
     columns = optics_columns(optics.transfer, optics.v, optics.phases, per_delta)
     scalars = {"qx": float(optics.tunes[0]), "qy": float(optics.tunes[1])}

@@ -37,6 +37,7 @@ UNITS = {
 }
 OPTICS = [[["betx1", "bety2"]], [["dx", "dy"]], [["betx2", "bety1"], ["f1001", "f1010"]]]
 SIZES, CORRELATION = [["sigma_x", "sigma_y"]], "sigma_xy/(sigma_x*sigma_y)"
+LABELS = {CORRELATION: "x-y correlation"}
 # Angles, and the jump in them that is a wrap.
 WRAPS = {"tilt": np.pi / 2, "phix": np.pi, "phiy": np.pi}
 ON_GIVEN_AXES = "betx1 bety2 betx2 bety1"
@@ -162,7 +163,7 @@ def _draw_panel(base: Axes, panel: Panel, data: dict[str, Any], x: str, clist: s
             axes.append(right if k == 1 and right is not None else base.twinx())
         if k > 1:
             axes[k].spines.right.set_position(("outward", 55 * (k - 1)))
-        shown = [f"|{name}|" if np.iscomplexobj(data[name]) else name for name in group]
+        shown = [f"|{name}|" if np.iscomplexobj(data[name]) else LABELS.get(name, name) for name in group]
         for name, label in zip(group, shown, strict=True):
             colour, style = next(looks)
             y = np.abs(data[name]) if np.iscomplexobj(data[name]) else np.asarray(data[name], float)

@@ -11,11 +11,12 @@ import xtrack as xt
 from ..errors import CouplingError
 from ..linear.symplectic import Array
 from ..optics.columns import DISPERSION, RATIOS, ZETA_DISPERSION
+from ..optics.equilibrium import equilibrium_beam
 from ..optics.table import TwissTable, extended, require_columns
 from ..optics.transport import emittance, not_negative, second_moments, size_columns
 from ..optics.twiss import twiss
 from ..tracking.momentum import velocity_ratio
-from ..tracking.probes import COORDINATES
+from ..tracking.probes import COORDINATES, RECORDED
 from ..tracking.tracker import Tracker
 
 # Fewer particles than this are left as drawn, since making their moments exact would distort the Gaussian.
@@ -86,7 +87,8 @@ def matched_beam(
     nemitt_1: float | None = None,
     nemitt_2: float | None = None,
     sigma_delta: float = 0.0,
-    delta0: float = 0.0,
+    equilibrium: bool = False,
+    delta0: float | None = None,
     at: str | None = None,
     seed: int | np.random.Generator | None = None,
     disable_apertures: bool = False,
@@ -95,26 +97,46 @@ def matched_beam(
 
     Emittances are as in `beam_sizes`. From 20 particles on, the sample's own mean and second moments are made exact.
     All particles start at zeta = 0: matching them to an RF bucket is left to xpart.
+
+    With `equilibrium` and no emittances, it is the beam of `xcoupling.equilibrium`, in all six dimensions.
     """
     if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
         raise CouplingError(f"n must be a positive whole number of particles, not {n!r}")
-    row = twiss(line, delta0, start=at, disable_apertures=disable_apertures).rows[0]
-    emittances = _emittance(row, 1, gemitt_1, nemitt_1), _emittance(row, 2, gemitt_2, nemitt_2)
-    sigma_delta = not_negative("sigma_delta", sigma_delta)
     try:
         generator = np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise CouplingError(f"seed must be a whole number from 0 or a numpy Generator, not {seed!r}") from None
-    sample = generator.standard_normal((5, n))
+    if not equilibrium:
+        row = twiss(line, delta0, start=at, disable_apertures=disable_apertures).rows[0]
+        emittances = _emittance(row, 1, gemitt_1, nemitt_1), _emittance(row, 2, gemitt_2, nemitt_2)
+        axes = np.zeros((6, 5))
+        axes[:4, :4] = row.W_matrix[0] * np.sqrt(np.repeat(emittances, 2))
+        axes[:, 4] = not_negative("sigma_delta", sigma_delta) * np.append(_spread(row)[0], [0, 1])
+        centre = np.array([*(row[name][0] for name in COORDINATES), 0.0, row.delta0])
+    elif sigma_delta or any(value is not None for value in (gemitt_1, gemitt_2, nemitt_1, nemitt_2)):
+        raise CouplingError("the equilibrium has its own emittances and energy spread: give none with it")
+    else:
+        beam = equilibrium_beam(line, delta0, not disable_apertures)
+    tracker = Tracker(line, expects_radiation=True)
+    first = 0 if at is None else tracker.index(at) % tracker.size
+    if equilibrium:
+        axes, centre = _root(beam.moments[first]), beam.centres[first]
+
+    sample = generator.standard_normal((axes.shape[1], n))
     if n >= FEWEST_FOR_EXACT_MOMENTS:
         sample -= sample.mean(axis=1, keepdims=True)
         sample = np.linalg.solve(np.linalg.cholesky(sample @ sample.T / n), sample)
-    axes = np.column_stack([row.W_matrix[0] * np.sqrt(np.repeat(emittances, 2)), sigma_delta * _spread(row)[0]])
-    z = axes @ sample + [row[name] for name in COORDINATES]
-    coordinates = dict(zip(COORDINATES, z, strict=True), delta=row.delta0 + sigma_delta * sample[4])
-    particles = xp.build_particles(particle_ref=line.particle_ref.copy(), mode="set", zeta=0.0, **coordinates)
-    tracker = Tracker(line)
-    if first := 0 if at is None else tracker.index(at) % tracker.size:
+    coordinates = dict(zip(RECORDED[:6], axes @ sample + centre[:, None], strict=True))
+    particles = xp.build_particles(particle_ref=line.particle_ref.copy(), mode="set", **coordinates)
+    if first:
         particles.at_element[:], particles.s[:] = first, tracker.position(first)
         particles.start_tracking_at_element = first
     return particles
+
+
+def _root(moments: Array) -> Array:
+    """A with A Aᵀ = `moments`, whose sizes may differ by many orders or be 0."""
+    sizes = np.sqrt(np.maximum(np.diag(moments), 0.0))
+    scales = np.where(sizes > 0, sizes, 1.0)
+    variances, axes = np.linalg.eigh(moments / np.outer(scales, scales))
+    return sizes[:, None] * axes * np.sqrt(np.maximum(variances, 0.0))

@@ -60,13 +60,19 @@ class Memory:
         pairs = self.words()[slots[0] : slots[-1] + 2]
         return slots + pairs[::2] // WORD, pairs[1::2]
 
-    def rows_of_class(self, kind: type) -> Indices:
+    def rows_of_class(self, kind: Any) -> Indices:
         wanted = np.array([issubclass(struct._DressingClass, kind) for struct in self.types])
         return np.flatnonzero(wanted[self.rows()[1]])
 
     def values(self, rows: Indices, kind: Any, field: str) -> Array:
         """A number of the elements at `rows`, which are all of the class `kind`."""
         return self.words().view(float)[self.rows()[0][rows] + _field(kind._XoStruct, field)]
+
+    def places_of(self, field: str) -> Indices:
+        """Where each row keeps a field, in words, or -1 if its class has none."""
+        places, kinds = self.rows()
+        offsets = np.array([_field(struct, field) if hasattr(struct, field) else -1 for struct in self.types])[kinds]
+        return np.where(offsets >= 0, places + offsets, -1)
 
     def element(self, row: int) -> Any:
         slot = self.table._offset // WORD + self.header + 2 * row

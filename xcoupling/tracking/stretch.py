@@ -124,6 +124,7 @@ class Stretch:
         """RECORDED as (7, n) at the end. Long work is shared between two threads."""
         size = states.shape[1]
         half = size // 2 if size * self.count >= THREADED_WORK and spare_core() else 0
+        half *= not self.tracker.tapers  # every probe must see the fields of the same first one
         with private_names():
             groups = [Probes(self.species, states[:, a:b], a) for a, b in ((0, half), (half, size)) if a < b]
         side_by_side(partial(self._carry, way), groups)

@@ -26,6 +26,9 @@ from .probes import PROBE_TURN, RECORDED, Loss, Probes, Species, private_names
 
 # Bytes of a line's memory that a table may keep, besides 4 kB an element. Only monitors' records need more.
 KEPT_MEMORY = 2**24
+MEAN_RADIATION = 1  # xtrack's radiation_flag
+# In m. Lattice files give thin lenses a token length, in which their field would radiate without bound.
+SHORTEST_MAGNET = 1e-5
 END = "_end_point"
 # Entries of `line.twiss_default` that change what xtrack's twiss describes.
 TWISS_DEFAULTS = (
@@ -47,10 +50,6 @@ def _require_trackable(line: xt.Line) -> None:
         raise CouplingError("the line has no reference particle: set one with line.set_particle_ref('proton', p0c=...)")
     if line.mode != "compose" and not len(line.element_names):
         raise CouplingError("the line is empty")
-    if line._radiation_model is not None:
-        raise CouplingError(
-            "radiation is on, which 4D optics cannot describe: switch it off with line.configure_radiation(model=None)"
-        )
     if line.enable_time_dependent_vars:
         raise CouplingError("the line has time-dependent variables on: set line.enable_time_dependent_vars = False")
 
@@ -68,6 +67,20 @@ def _build_tracker(line: xt.Line) -> None:
         ) from error
 
 
+def _kernel_and_data(line: xt.Line, radiation: bool) -> tuple[Any, Any]:
+    """With synchrotron radiation compiled in or out, and never with beamstrahlung, whatever the line is set to."""
+    wanted = {
+        "XTRACK_MULTIPOLE_NO_SYNRAD": not radiation,
+        "XFIELDS_BB3D_NO_BEAMSTR": True,
+        "XFIELDS_BB3D_NO_BHABHA": True,
+    }
+    if all(line.config.get(name) == value for name, value in wanted.items()):
+        return line.tracker.get_track_kernel_and_data_for_present_config()
+    with xt.line._preserve_config(line):
+        line.config.update(wanted)
+        return line.tracker.get_track_kernel_and_data_for_present_config()
+
+
 class Tracker:
     """Sends probe particles through a line, and leaves no trace on it. One serves a single calculation.
 
@@ -82,7 +95,7 @@ class Tracker:
         Whether the whole line is known to have no others.
     """
 
-    def __init__(self, line: xt.Line) -> None:
+    def __init__(self, line: xt.Line, expects_radiation: bool = False) -> None:
         require_line(line)
         with private_names():
             _require_trackable(line)
@@ -92,7 +105,8 @@ class Tracker:
         with private_names():
             if not isinstance(line._context, xo.ContextCpu):
                 raise CouplingError("the line is on a GPU context: xcoupling needs a CPU tracker")
-            self._kernel, data = line.tracker.get_track_kernel_and_data_for_present_config()
+            self._kernel, data = _kernel_and_data(line, radiation=False)
+            self.radiation_is_on = line._radiation_model is not None
             self._table = line.tracker._tracker_data_base._line_table
             self._io_buffer = line.tracker.io_buffer.buffer
             reference = line.particle_ref._xobject
@@ -115,7 +129,13 @@ class Tracker:
         self.timed: dict[int, Array] = {}
         self.surveyed = False
         self._arrivals = {0: (0.0, float(self.species.p0c))}
+        self.tapers = False
         self._warn_of_assumptions(line)
+        if self.radiation_is_on and not expects_radiation:
+            warn(
+                "radiation is on, and is left out: these are the optics at a constant energy, as in a perfectly "
+                "tapered ring. xcoupling.equilibrium gives the damping and the emittances"
+            )
 
     def _warn_of_assumptions(self, line: xt.Line) -> None:
         if too_slow(p0c := self.species.p0c, self.species.mass0):
@@ -189,6 +209,7 @@ class Tracker:
         with private_names():
             flags = TrackFlags(
                 XS_FLAG_KILL_CAVITY_KICK=not rf,
+                XS_FLAG_SR_TAPER=self.tapers,
                 XS_FLAG_IGNORE_LOCAL_APERTURE=not apertures,
                 XS_FLAG_IGNORE_GLOBAL_APERTURE=not apertures,
             )
@@ -246,6 +267,38 @@ class Tracker:
         if parent is None:
             return element
         return dressed(parent) if isinstance(parent, xo.Struct) else parent  # bare if unpickled
+
+    def rows_of_class(self, kinds: Any) -> Indices:
+        """The rows whose elements are instances of a class, or of one in a tuple."""
+        with private_names():
+            return self.memory.rows_of_class(kinds)
+
+    def nominal_length(self, row: int) -> float:
+        """The length that a thin element stands for."""
+        return float(self.magnet(row).length * getattr(self.element(row), "weight", 1.0))
+
+    def is_tapered(self) -> bool:
+        """Whether xtrack has tapered any magnet."""
+        with private_names():
+            places = self.memory.places_of("delta_taper")
+            return bool(self.memory.words()[places[places >= 0]].any())
+
+    def radiating(self, line: xt.Line) -> Tracker:
+        """The same line under the kernel that knows radiation. Only a `cut` of it is made to `radiate`."""
+        other = copy.copy(self)
+        with private_names():
+            other._kernel, other._owner = _kernel_and_data(line, radiation=True)
+            other.memory = Memory.of(other._owner._element_ref_data)
+        return other
+
+    def radiate(self) -> None:
+        """In a copy of the memory: give every magnet mean radiation, and taper it to the first probe's energy."""
+        assert self._owner is None
+        words, flags = self.memory.words(), self.memory.places_of("radiation_flag")
+        lengths = self.memory.places_of("length")
+        lenses = (lengths >= 0) & (np.abs(words.view(float)[lengths]) < SHORTEST_MAGNET)
+        words[flags[flags >= 0]] = np.where(lenses, 0, MEAN_RADIATION)[flags >= 0]
+        self.tapers = True
 
     def frozen(self) -> Tracker | None:
         """A tracker of the line as it is now, whatever becomes of it. None if that would take too much memory."""

@@ -14,8 +14,9 @@ import xtrack as xt
 from ...errors import FileError
 from ...linear.symplectic import Array
 from ...progress import WatchedElements
+from ...tracking.cavities import PYAT_BETA
 from ..agreement import SourceOptics, check_conversion
-from ..madx.builder import MAX_ELEMENTS
+from ..rings import MAX_ELEMENTS
 from ..text import blamed_on, listing, notify
 from .frames import is_aligned, placed
 from .magnets import Parts, native, unread
@@ -49,6 +50,7 @@ def convert(ring: Any, path: Path) -> xt.Line:
     elements = WatchedElements(zip(names, [described for _, described in parts] * periods, strict=True))
     line = xt.Line.from_dict({"elements": elements, "element_names": names}, verbose=False, with_progress=False)
     line.particle_ref = particle
+    line.metadata[PYAT_BETA] = float(ring.beta)
     _report(passes, groups, periods, path)
 
     rows = [0, *accumulate(map(len, groups))]

@@ -1,0 +1,93 @@
+"""One turn of a ring in six dimensions, with its RF, its damping and its quantum excitation.
+
+The coordinates are those of the 4D optics at the start: each mode's normalised pair, with the dispersion's part taken
+out, then the zeta that goes with that, and δ. Between cavities the ring leaves them as they are, as it is the maps that
+travel. So every cavity and every photon is one kick at the start, and the turn is symplectic by construction.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import expm
+
+from ..linear.envelope import J6, DampedTurn, conjugate6, rotation6
+from ..linear.symplectic import Array, J
+from ..tracking.memory import Indices
+from ..tracking.probes import DELTA, ZETA
+from ..tracking.radiation import Emission
+from .periodic import PeriodicOptics
+
+# Without RF the energy still has to oscillate for its damping to be shared with zeta. Any tune far from 0 will do.
+NOMINAL_TUNE = 0.1234
+# The variance of a photon's angle out of the plane of bending, in 1/γ², weighted as the variance of its energy is.
+OPENING_ANGLE = 13 / 55
+
+
+@dataclass(frozen=True)
+class Turn:
+    """A damped turn, and the ways into its coordinates.
+
+    Attributes
+    ----------
+    frame : (6, 6)
+        From these coordinates to the real ones at the start.
+    segments : (cavities + 1, 6, 6)
+        What the cavities have done to the coordinates before the first, and after each.
+    at_end : (slices, 2, 6, 6)
+        From the real coordinates at both ends of each radiating slice to these coordinates at the end of the turn.
+    """
+
+    damped: DampedTurn
+    frame: Array
+    segments: Array
+    at_end: Array
+
+
+def slip_per_delta(optics: PeriodicOptics, dispersion: Array) -> float:
+    """dzeta/dδ over one turn, given the `dispersion` (4,) at the start."""
+    return float(optics.transfer.maps[ZETA, :, -1] @ np.append(dispersion, [0, 1]))
+
+
+def one_turn(optics: PeriodicOptics, dispersion: Array, photons: Emission, rows: Indices, slopes: Array) -> Turn:
+    """The turn with cavities at `rows` whose dδ/dzeta are `slopes`, or with none."""
+    slip = slip_per_delta(optics, dispersion)
+    root = np.abs(slip / slopes.sum()) ** 0.25 if len(rows) else 1.0  # of the longitudinal β
+    frame = _frame(optics.normal_form.W, dispersion, root)
+    bare = rotation6(np.append(optics.normal_form.tunes, 0.0 if len(rows) else NOMINAL_TUNE))
+    if len(rows):
+        bare[ZETA, DELTA] = slip / root**2
+
+    segments = [np.eye(6)]
+    for row, slope in zip(rows.tolist(), slopes, strict=True):
+        zeta = optics.transfer.maps[ZETA, :, row : row + 2].mean(axis=1) @ frame  # in the middle of a thick one
+        segments.append(segments[-1] - slope * np.outer(J6 @ zeta, zeta) @ segments[-1])
+    behind = np.array(segments)[np.searchsorted(rows, photons.rows)]
+    maps = photons.maps @ (frame @ behind)[:, None]
+    gradient = np.einsum("ni,nij->nj", photons.gradient @ frame, behind)
+    inverses = conjugate6(maps)
+    if not len(rows):
+        inverses[:, :, ZETA] = 0.0
+
+    # A photon takes its part of the whole momentum, and the cavities give it back along s.
+    kicks = emitted(inverses, photons.slopes).mean(axis=1)
+    momenta = maps[:, :, 1:4:2] - photons.slopes[..., None] * maps[:, :, None, DELTA]
+    lost = photons.loss / (1 + optics.transfer.stretch.delta)
+    shrinking = np.einsum("n,neik,nekj->ij", lost / 2, inverses[..., 1:4:2], momenta, optimize=True)
+    half = expm(-(kicks.T @ gradient + shrinking) / 2)
+    to_end = bare @ segments[-1] @ half
+    return Turn(DampedTurn(to_end @ half), frame, np.array(segments), to_end @ inverses)
+
+
+def emitted(inverses: Array, slopes: Array) -> Array:
+    """(slices, 2, 6): what one unit of δ along the orbit's direction is, after `inverses` (slices, 2, 6, 6)."""
+    return inverses[..., DELTA] + (inverses[..., 1:4:2] @ slopes[..., None])[..., 0]
+
+
+def _frame(w: Array, dispersion: Array, root: float) -> Array:
+    frame = np.zeros((6, 6))
+    frame[:4, :4], frame[:4, DELTA] = w, dispersion / root
+    frame[ZETA, :4] = dispersion @ J @ w
+    frame[ZETA, ZETA], frame[DELTA, DELTA] = root, 1 / root
+    return frame
