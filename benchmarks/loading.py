@@ -2,7 +2,7 @@
 
     python benchmarks/loading.py FOLDER
 
-FOLDER holds the lhc.seq and injection_optics.madx of xtrack's test data. Times are CPU seconds, those of MAD-X's
+FOLDER is the test_data folder of a checkout of xtrack, for the LHC in it. Times are CPU seconds, those of MAD-X's
 process included: the least of a few rounds, in each of which every way takes its turn.
 """
 
@@ -13,6 +13,7 @@ import contextlib
 import gc
 import io
 import os
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -22,6 +23,9 @@ import xtrack as xt
 from cpymad.madx import Madx
 
 import xcoupling as xcp
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from support import machines
 
 # What makes a job of the two files: a beam, and the optics that a job is run for.
 TAIL = "beam, particle=proton, pc=450; use, sequence=lhcb1; twiss;\n"
@@ -48,7 +52,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
-    files = [str(options.folder / name) for name in ("lhc.seq", "injection_optics.madx")]
+    files = [str(path) for path in machines.files("lhc", options.folder)]
     xcp.twiss(xcp.load("fodo"))  # the first twiss of a process imports xtrack's kernels
     with tempfile.TemporaryDirectory() as scratch:
         (tail := Path(scratch, "tail.madx")).write_text(TAIL, encoding="utf-8")

@@ -204,7 +204,7 @@ def test_a_fast_damping_ring_keeps_its_matched_beam_under_quantum_excitation():
 
 
 @pytest.mark.filterwarnings("ignore::at.AtWarning")
-@pytest.mark.parametrize(("name", "roll", "detuning"), [("esrf", 1e-3, 0), ("soleil", 5e-4, 300)])
+@pytest.mark.parametrize(("name", "roll", "detuning"), [("esrf", 1e-3, 100), ("soleil", 5e-4, 0)])
 def test_light_sources_have_pyats_beam(name, roll, detuning, tmp_path):
     ring = pyat_ring(name, roll)
     ring.set_rf_frequency(ring.rf_frequency + detuning)

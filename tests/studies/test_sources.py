@@ -139,3 +139,14 @@ def test_a_replica_is_a_magnet_of_its_own_whether_it_is_sliced_or_not():
     added = xcp.sources(line, add_slices=True).set_index("name")
     assert sorted(added.index) == sorted(whole.index) == ["qf.3", "twin"]
     np.testing.assert_allclose(added.loc[whole.index, TERMS], whole[TERMS], rtol=1e-3)
+
+
+def test_a_rolled_thin_bend_is_one_source():
+    line, frame = xcp.load("fodo"), {"psi": 0.01, "angle": 0.0}
+    parts = {"b..in": xt.Misalignment(**frame), "b": xt.Multipole(knl=[0, 0.01])}
+    for name, element in (parts | {"b..out": xt.Misalignment(**frame, is_exit=True)}).items():
+        line.append(name, element)
+    found, optics = xcp.sources(line), line.twiss4d()
+    assert list(found["name"]) == ["b"]
+    skew = 0.01 * np.sin(0.02)
+    assert found["c_minus"][0] == pytest.approx(skew * np.sqrt(optics.betx[0] * optics.bety[0]) / (2 * np.pi), rel=1e-3)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 import xtrack as xt
+from numpy.typing import NDArray
 
+from ..optics.modes import Complex
 from ..optics.periodic import noise_of, periodic_optics
 from ..tracking.ring import whole_ring
 from ..tracking.slices import whole_magnets
@@ -36,6 +38,7 @@ def sources(
     optics = periodic_optics(ring, not disable_apertures)
     terms, s = optics.sources, optics.transfer.s[:-1]
     names, types = ring.tracker.names[:-1], ring.tracker.element_types[:-1]
+    terms = _with_their_frames(terms, names, types)
     if add_slices:
         magnets = whole_magnets(ring.tracker, s)
         terms = np.array([pd.Series(term).groupby(magnets.of_row).sum() for term in terms])
@@ -52,3 +55,12 @@ def sources(
     frame.attrs.update(zip(columns, (*totals.tolist(), *np.abs(totals).tolist()), strict=True))
     frame.attrs["line_length"] = float(optics.transfer.s[-1])
     return frame
+
+
+def _with_their_frames(terms: Complex, names: NDArray[np.object_], types: NDArray[np.object_]) -> Complex:
+    """The rolls into a misaligned thin bend's frame and out of it all but cancel, and belong to the bend."""
+    terms = terms.copy()
+    for row in np.flatnonzero((types[:-2] == "Misalignment") & (types[2:] == "Misalignment")).tolist():
+        if "..in" in names[row] and "..out" in names[row + 2]:
+            terms[:, row : row + 3] = terms[:, row : row + 3].sum(axis=1, keepdims=True) * [0, 1, 0]
+    return terms
