@@ -30,7 +30,9 @@ def test_a_ring_has_xtracks_chromatic_optics(name, delta0):
     assert_columns(ours, theirs, [column for column in seen if not column.startswith("dd")], 3e-4)
     assert_columns(ours, theirs, [column for column in seen if column.startswith("dd")], 2e-3)  # xtrack's own closure
     assert_allclose([ours.dqx, ours.dqy], [theirs.dqx, theirs.dqy], rtol=0, atol=2e-4)
-    assert_allclose([ours.ddqx, ours.ddqy], [theirs.ddqx, theirs.ddqy], rtol=1e-2, atol=0.2)
+    low, high = (line.twiss4d(delta0=delta0 + step, chrom=False) for step in (-3e-4, 3e-4))  # xtrack's step is noisy
+    for tune in ("qx", "qy"):
+        assert ours[f"dd{tune}"] == pytest.approx((low[tune] + high[tune] - 2 * theirs[tune]) / 9e-8, rel=1e-2, abs=0.2)
     for scalar in ("slip_factor", "slip_factor_dzeta_ddelta", *["momentum_compaction_factor"] * (delta0 == 0)):
         assert ours[scalar] == pytest.approx(theirs[scalar], rel=1e-5 + 3 * delta0), scalar  # xtrack's is per pzeta
     assert ours.slip_factor == pytest.approx(-theirs.dzeta[-1] / theirs.line_length, rel=1e-4)

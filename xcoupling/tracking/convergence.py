@@ -6,12 +6,14 @@ halved, so that a narrow lens ends up with small probes of its own, and the rest
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from ..errors import CouplingError
-from ..linear.symplectic import Array
+from ..linear.symplectic import Array, relative_defect
 from ..progress import long_wait
-from .differences import DELTA_STEP, probed
+from .differences import DELTA_STEP, probed, probed_like
 from .probes import DELTA, ZETA
 from .stretch import ProbeLost, Stretch
 from .timing import LARGEST_SLIP, energy_noise, find_timed
@@ -32,6 +34,15 @@ def along(stretch: Stretch, z: Array, frame: Array, apertures: bool) -> Transfer
         if first is None:  # only the orbit itself has to pass, and has to clear the apertures
             stretch.record(stretch.states(z[:, None]), apertures)
         return _converged(stretch, z, frame, first)
+
+
+def alongside(known: Transfer, stretch: Stretch, z: Array) -> Transfer:
+    """`along` a trajectory close to a `known` one, with fewer probes if that needed no special care."""
+    if known.size == 1 and known.error <= CONVERGED:
+        with suppress(ProbeLost):
+            if relative_defect((found := probed_like(known, stretch, z)).matrix) <= CONVERGED:
+                return found
+    return along(stretch, z, known.frame, apertures=False)
 
 
 def _first_try(stretch: Stretch, z: Array, frame: Array, apertures: bool, scale: float = 1.0) -> Transfer | None:

@@ -58,6 +58,24 @@ def probed(stretch: Stretch, z: Array, frame: Array, scale: float, apertures: bo
     return Transfer(stretch, data[0, S].copy(), p0c, orbit, maps.swapaxes(0, 1), frame, scale, error)
 
 
+def probed_like(known: Transfer, stretch: Stretch, z: Array) -> Transfer:
+    """A trajectory close to a `known` one with the RF off, whose check it takes over: 10 probes instead of 13.
+
+    The derivatives by δ are one-sided, over a shorter step. Their error all but cancels between two such neighbours.
+    """
+    axes, steps = [0, 1, 2, 3, DELTA], np.zeros((6, 10))
+    steps[:4, 1:9], steps[DELTA, 9] = AMPLITUDE * np.hstack([known.frame, -known.frame]), DELTA_STEP / 10
+    data, p0c = stretch.record(stretch.states(z[:, None]) + steps)
+    weights = np.zeros((6, 10))
+    pairs = np.eye(10)[[1, 2, 3, 4, 9]] - np.eye(10)[[5, 6, 7, 8, 0]]
+    data[1:, :S] -= data[0, :S]  # exactly, before any weight rounds the orbit
+    weights[axes] = np.linalg.solve(pairs[:, 1:] @ data[1:, axes, 0], pairs)
+    maps = np.tensordot(weights[:, 1:], data[1:], 1)[:, :S]
+    maps[ZETA, ZETA] = 1.0
+    orbit = data[0].copy()
+    return Transfer(stretch, orbit[S], p0c, orbit[:S], maps.swapaxes(0, 1), known.frame, 1.0, known.error)
+
+
 def refined(transfer: Transfer) -> Transfer:
     """A ring with sixth-order differences, which are some 30 times more accurate and take 3 times longer."""
     stretch, balance = transfer.stretch, balancing_scales(transfer.matrix)

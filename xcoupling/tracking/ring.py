@@ -14,7 +14,7 @@ from ..linear.resonant import Kind
 from ..linear.stability import verdict
 from ..linear.symplectic import SYMPLECTIC_TOLERANCE, Array, balancing_scales, relative_defect, rescaled, size
 from ..progress import long_wait
-from .convergence import along
+from .convergence import along, alongside
 from .differences import DELTA_STEP, refined
 from .field_maps import with_canonical_momenta
 from .orbit import (
@@ -107,7 +107,7 @@ def _in_one_pass(ring: Stretch, guess: Array, apertures: bool, near: Transfer | 
         return in_sections
     slack = max(1.0, gain / NOTABLE_GAIN)
     for _ in range(POLISHING_STEPS):
-        transfer = along(ring, z, np.diag(scales) if near is None else near.frame, apertures)
+        transfer = along(ring, z, np.diag(scales), apertures) if near is None else alongside(near, ring, z)
         if len(ring.tracker.timed) > known:
             return _in_one_pass(ring, guess, apertures)
         miss = transfer.orbit[:, -1] - z
