@@ -199,3 +199,48 @@ def test_the_lhc_with_errors_has_the_tunes_and_the_coupling_of_madx_in_both_beam
         line = quietly_loaded(madx, sequence=beam)
         assert np.abs(xcp.twiss(line).f1001).max() > 0.01
         assert_same_optics(line, madx, beam, tune=1e-6, share=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("job", "strengths"),
+    [
+        ("select, flag=error, class=multipole; efcomp, dkn={1e-4, 0.01}, dks={0, 0.02};", "sq, ksl={0, 0.005};"),
+        (JOBS["a corrected orbit"].removeprefix(USE), "cv3->kick = 1e-4;"),
+        ("qf3, ktap=0.05;", "qf3->k1 = 1.01 * qf3->k1;"),
+    ],
+)
+def test_a_strength_file_keeps_the_errors_corrections_and_taper_of_a_job(tmp_path, madx, job, strengths):
+    madx.input(FLAT + USE + job)
+    line = xcp.load(madx, written(tmp_path, strengths, "more.str"))
+    madx.input(strengths)
+    assert_same_optics(line, madx, tune=2e-5)
+
+
+@pytest.mark.parametrize("strengths", ["cv3->hkick = 1e-4;", "sq->vkick = 1e-4;"])
+def test_a_kick_that_madx_would_ignore_is_refused(tmp_path, madx, strengths):
+    madx.input(FLAT + USE)
+    with pytest.raises(xcp.FileError, match="does not set the kick"):
+        xcp.load(madx, written(tmp_path, strengths, "more.str"))
+
+
+@pytest.mark.parametrize(
+    ("setting", "value"),
+    [("k = -1; mb, e2=0.1, fint=0.5, hgap=0.1, fintx:=k;", 0.1), ("k = 0; mb, e1=0.05, k0:=k; BACKWARDS", np.pi / 24)],
+)
+def test_a_knob_that_switches_a_default_is_followed(tmp_path, madx, setting, value):
+    job = FLAT + setting.replace("BACKWARDS", "kqf=-kqf; kqd=-kqd; beam, bv=-1;") + USE
+    line = xcp.load(written(tmp_path, job))
+    madx.input(job)
+    line["k"] = madx.globals.k = value
+    assert_same_optics(line, madx, tune=2e-5)
+
+
+def test_a_knob_that_changes_the_length_of_a_finished_ring_is_warned_of(madx):
+    madx.input(FLAT + "lq = 0.5; qf3, l:=lq;" + USE)
+    with pytest.warns(xcp.CouplingWarning, match="the ring's by 0.01 m"):
+        xcp.load(madx, knobs={"lq": 0.51})
+
+
+def test_a_stop_that_madx_reads_past_is_left_to_madx(tmp_path):
+    with pytest.raises(xcp.FileError, match="goes on to the end of the line"):
+        xcp.load(written(tmp_path, FLAT + "if (1 > 0) {kqf = 0.44; stop;} kqf = 0.42;\n"))

@@ -102,3 +102,12 @@ def test_names_that_lost_their_case_are_warned_of(tmp_path):
     with pytest.warns(xcp.CouplingWarning, match="read in lower case"):
         found = xcp.read_table(path)
     assert found.to_dict("list") == {"kq": [0.5]} and found.attrs == {"note": "text"}
+
+
+@pytest.mark.parametrize("suffix", ["tfs", "csv"])
+def test_a_lines_own_table_keeps_its_empty_cells(tmp_path, suffix):
+    table, path = xcp.load("fodo").get_table(attr=True), str(tmp_path / f"line.{suffix}")
+    getattr(table, f"to_{suffix}")(path)
+    read = xcp.read_table(path)
+    assert list(read["parent_name"]) == list(table.parent_name)
+    assert list(read["k1l"]) == pytest.approx(list(table.k1l))

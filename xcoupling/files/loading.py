@@ -26,6 +26,7 @@ from .madx import internals
 from .madx.builder import build_line
 from .madx.finished import apply_strengths
 from .madx.job import is_live, line_from_job, line_from_live
+from .madx.layout import POSITION_TOLERANCE
 from .madx.plain import PlainFiles
 from .madx.variables import Value
 from .models import count_steps
@@ -82,7 +83,10 @@ def load(
     if not given or not all(
         is_live(item) or (isinstance(item, str | os.PathLike) and os.fspath(item)) for item in given
     ):
-        raise CouplingError(f"load needs the paths of lattice files, or one of {listing(bundled_lattices())}")
+        raise CouplingError(
+            f"load needs the paths of lattice files, or one of {listing(bundled_lattices())}. "
+            "Write a pyAT ring to a file first, with its save()"
+        )
     if not isinstance(run, bool):  # a text such as "no" must not start a program
         raise CouplingError(f"run must be True or False, not {run!r}")
     beam = Beam(None if particle is None else named_species(particle), None if p0c is None else in_ev(p0c))
@@ -176,6 +180,7 @@ def _adjust(
     line: xt.Line, scripts: list[tuple[str, Path]], knobs: Mapping[str, float], beam: Beam, from_madx: bool
 ) -> xt.Line:
     """Apply strength files, knobs and the beam to a finished lattice."""
+    length = line.get_length() if scripts or knobs else None
     if scripts:
         beam = beam.before(apply_strengths(line, scripts))
     settings = _settings(knobs, set(line.env.vars.keys()))
@@ -186,6 +191,8 @@ def _adjust(
         except (ValueError, ArithmeticError) as error:
             raise CouplingError(f"an expression fails with {name} = {number:g} ({one_line(error)})") from None
     _report_idle(line, settings)
+    if length is not None and abs(change := line.get_length() - length) > POSITION_TOLERANCE:
+        notify(f"the new settings change elements' lengths, and so the ring's by {change:.3g} m: no drift makes room")
     if from_madx and (scripts or settings):
         for name in set(line.element_names):
             count_steps(line.get(name))

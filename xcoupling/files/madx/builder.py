@@ -19,8 +19,9 @@ from ..text import blamed_on, listing, notify
 from . import internals, vocabulary
 from .conversion import convert
 from .definitions import Element, Sequence
+from .folded import FOLDED, folded
 from .layout import POSITION_TOLERANCE, Slot
-from .magnet import Part, Setting
+from .magnet import Magnet, Part, Setting
 from .symbols import Quantity, Symbols
 from .variables import Value, Variables
 
@@ -52,12 +53,14 @@ def build_line(ring: Ring, particle: xt.Particles, place: str) -> tuple[xt.Line,
     env = xt.Environment()
     symbols = Symbols(ring.variables, env)
     setting = Setting(symbols, particle, ring.bv, ring.options["rbarc"], ring.options["thin_foc"])
-    factory = _Factory(env)
+    factory, notes = _Factory(env), {}
     with internals.shared_names(env), blamed_on(place, f"xtrack cannot build the sequence {ring.name}"):
         symbols.export()
         names: dict[Slot, list[str]] = {}
         for name, element in WatchedElements(ring.elements).items():
             names[name] = [factory.add(name + part.suffix, part) for part in convert(name, element, setting)]
+            if found := folded(Magnet(name, element, setting)):
+                notes[name] = found
         drifts: dict[float, str] = {}
         for gap in dict.fromkeys(slot for slot in ring.slots if isinstance(slot, float)):
             if (key := round(gap, SHARED_DIGITS)) not in drifts:
@@ -66,7 +69,7 @@ def build_line(ring: Ring, particle: xt.Particles, place: str) -> tuple[xt.Line,
         line = env.new_line(name=ring.name)
     line.element_names = [name for slot in ring.slots for name in names[slot]]
     line.composer = _composer(ring, line, symbols)
-    line.particle_ref = particle
+    line.particle_ref, line.metadata[FOLDED] = particle, notes
     if ring.bv < 0:
         line.metadata[DIRECTION] = -1
     return line, list(accumulate(len(names[slot]) for slot in ring.slots))

@@ -9,7 +9,8 @@ from itertools import zip_longest
 import xtrack as xt
 
 from ...errors import FileError
-from . import vocabulary
+from ..text import notify
+from . import internals, vocabulary
 from .definitions import Element
 from .magnet import Magnet, Part, Setting, equals, plus, sums, times
 from .symbols import Quantity
@@ -58,22 +59,23 @@ def _bend(magnet: Magnet) -> list[Part]:
     taper = times(times(magnet["ktap"], field), arc)
     fields["knl"] = sums(magnet.errors()[0], [magnet.felt(taper)])
     edges: dict[str, list[Part]] = {}
+    own = magnet["fintx"]  # which counts unless it is negative
     for side, face, fint, curvature, kill in (
-        ("entry", "e1", "fint", "h1", "kill_ent_fringe"),
-        ("exit", "e2", "fintx" if magnet.now("fintx") >= 0 else "fint", "h2", "kill_exi_fringe"),
+        ("entry", "e1", magnet["fint"], "h1", "kill_ent_fringe"),
+        ("exit", "e2", magnet.where_zero(abs(own) - own, own, magnet["fint"]), "h2", "kill_exi_fringe"),
     ):
         # With bv = -1, MAD-X reverses the field at the faces only if k0 is given, and never e1 and e2. To first order
         # the unreversed field acts as the reversed one would at the opposite angle.
         tilt = magnet[face]
-        if magnet.ring.bv < 0 and not magnet.now("k0"):
-            tilt = plus(times(tilt, -1.0), angle if rectangular else 0.0)
-        fields |= {f"edge_{side}_angle": tilt, f"edge_{side}_fint": magnet[fint], f"edge_{side}_hgap": magnet["hgap"]}
+        if magnet.ring.bv < 0:
+            tilt = magnet.where_zero(magnet["k0"], plus(times(tilt, -1.0), angle if rectangular else 0.0), tilt)
+        fields |= {f"edge_{side}_angle": tilt, f"edge_{side}_fint": fint, f"edge_{side}_hgap": magnet["hgap"]}
         edges[side] = []
         if magnet.now(kill):
             fields[f"edge_{side}_active"] = 0.0
         elif not equals(magnet[curvature], 0):  # a curved pole face is a thin sextupole
             cosine = magnet.function("cos", tilt + (fields["angle"] / 2.0 if rectangular else 0.0))
-            k2l = -(magnet.felt(field) if magnet.now("k0") else field) * magnet[curvature] / cosine**3
+            k2l = -magnet.where_zero(magnet["k0"], field, magnet.felt(field)) * magnet[curvature] / cosine**3
             edges[side] = [magnet.placed(xt.Multipole, f"..{curvature}", knl=[0.0, 0.0, k2l])]
     return [*edges["entry"], magnet.placed(xt.RBend if rectangular else xt.Bend, **fields), *edges["exit"]]
 
@@ -86,11 +88,8 @@ def _edge(magnet: Magnet) -> list[Part]:
 def _multipole(magnet: Magnet) -> list[Part]:
     """To MAD-X its dipole terms bend the reference orbit, and only their errors kick the beam."""
     normal, skew = ([*(magnet.listed(key) or [0.0])] for key in ("knl", "ksl"))
-    vertical = not equals(skew[0], 0) and equals(normal[0], 0) and equals(magnet["angle"], 0)
-    bend = magnet.unless_zero("angle", skew[0] if vertical else normal[0])
-    first_ksl = magnet.element.lists.get("ksl", [])[:1]
-    if not vertical and any(magnet.ring.symbols.variables.now(value).number for value in first_ksl):
-        raise FileError(f"{magnet.element.origin}: {magnet.name} bends in both planes: use knl with a tilt")
+    vertical = _keeps_one_plane(magnet, normal, skew)
+    bend = skew[0] if vertical else magnet.unless_zero("angle", normal[0])
     taper = 1.0 + magnet["ktap"]
     for strengths in (normal, skew):
         first = 0 if magnet.now("angle") else 1
@@ -110,6 +109,18 @@ def _multipole(magnet: Magnet) -> list[Part]:
     frame |= {"angle": fields["hxl"], "h": POINT_CURVATURE, "tilt": magnet["tilt"]}
     entry, leaving = Part(xt.Misalignment, frame, "..in"), Part(xt.Misalignment, frame | {"is_exit": True}, "..out")
     return [entry, Part(xt.Multipole, fields), leaving]
+
+
+def _keeps_one_plane(magnet: Magnet, normal: list[Quantity], skew: list[Quantity]) -> bool:
+    """Whether a multipole bends vertically. A knob for the other plane is taken out of `normal` or `skew`."""
+    if equals(skew[0], 0) or (equals(normal[0], 0) and equals(magnet["angle"], 0)):
+        return not equals(skew[0], 0)
+    vertical = bool(internals.current_value(skew[0]))
+    if vertical and (magnet.now("angle") or internals.current_value(normal[0])):
+        raise FileError(f"{magnet.element.origin}: {magnet.name} bends in both planes: use knl with a tilt")
+    notify(f"{magnet.name} can bend in one plane only: its first {'knl' if vertical else 'ksl'} follows no knob")
+    (normal if vertical else skew)[0] = 0.0
+    return vertical
 
 
 def _turned_upright(normal: list[Quantity], skew: list[Quantity]) -> tuple[list[Quantity], list[Quantity]]:

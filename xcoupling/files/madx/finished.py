@@ -18,6 +18,8 @@ from .builder import DIRECTION
 from .conversion import MEGA
 from .definitions import Definitions
 from .expressions import FUNCTIONS
+from .folded import FOLDED
+from .magnet import plus, times
 from .script import Script
 from .statements import ADVICE, Given, Statement
 from .symbols import Quantity, Symbols
@@ -145,8 +147,11 @@ class _LineDefinitions(Definitions):
                 fields = [_Field((xt.Multipole,), key, entry=(order,)) for order in range(len(values))]
                 if values and (values[0] != Value(0.0) or getattr(self._line.get(self._names[name][0]), "hxl", False)):
                     raise origin.error(f"the first {key} of a multipole bends the ring, and cannot be set here")
-            elif key in _FIELDS:
-                values, fields = [self.variables.read(text, origin)], [_FIELDS[key]]
+            elif field := _FIELDS.get(self._meant(self._names[name][0], key)):
+                values, fields = [self.variables.read(text, origin)], [field]
+            elif key.endswith("kick"):
+                own = " or ".join(self._notes(self._names[name][0]).get("kicks", ())) or "hkick or vkick, in a kicker"
+                raise origin.error(f"{key} does not set the kick of {name}: that takes {own}")
             else:
                 raise origin.error(f"of a finished lattice, only {', '.join(_FIELDS)}, knl and ksl can be set")
             settings += [(key, field, value) for field, value in zip(fields, values, strict=True)]
@@ -165,20 +170,33 @@ class _LineDefinitions(Definitions):
         target = internals.field_ref(self._line.env, name, field.name, field.entry)
         if internals.depends_on(quantity, target):
             raise ValueError(f"{key} of {name} is defined in terms of itself")
-        factor = self._factor(field)
-        internals.assign(self._line.env, target, quantity if factor == 1 else quantity * factor)
+        factor, offset = self._scale(name, field)
+        internals.assign(self._line.env, target, plus(times(quantity, factor), offset))
 
-    def _factor(self, field: _Field) -> float:
-        return field.factor * (self._line.metadata.get(DIRECTION, 1) if field.magnetic else 1)
+    def _notes(self, name: str) -> dict[str, Any]:
+        return self._line.metadata.get(FOLDED, {}).get(name, {})
+
+    def _meant(self, name: str, key: str) -> str:
+        """The key in _FIELDS. Of a line from MAD-X, it is known which kicks act."""
+        known = key.endswith("kick") and FOLDED in self._line.metadata
+        return self._notes(name).get("kicks", {}).get(key, "") if known else key
+
+    def _scale(self, name: str, field: _Field) -> tuple[float, float]:
+        """xtrack's field is MAD-X's attribute times the first, plus the second."""
+        notes = self._notes(name)
+        magnetic = self._line.metadata.get(DIRECTION, 1) * notes.get("taper", 1.0) if field.magnetic else 1
+        errors = notes.get(field.name, []) if field.entry else []
+        return field.factor * magnetic, errors[field.entry[0]] if errors and field.entry[0] < len(errors) else 0.0
 
     def _arrow(self, owner: str, key: str) -> Quantity:
-        field = (_FIELDS | _READ_ONLY).get(key)
+        field = (_FIELDS | _READ_ONLY).get(self._meant(self._names.get(owner, [""])[0], key))
         element: Any = self._line.get(self._names[owner][0]) if owner in self._names else None
         if field is None or not (isinstance(element, field.kinds) and hasattr(element, field.name)):
             return math.nan
         if key == "l" and not getattr(element, "isthick", False):
             return 0.0
-        return internals.field_ref(self._line.env, self._names[owner][0], field.name, field.entry) / self._factor(field)
+        factor, offset = self._scale(name := self._names[owner][0], field)
+        return plus(internals.field_ref(self._line.env, name, field.name, field.entry), -offset) / factor
 
     def read_arrow(self, owner: str, key: str) -> Value:
         if owner.startswith("beam"):

@@ -79,6 +79,13 @@ class Magnet:
             return otherwise
         return plus(self[key], times(otherwise, 0.0 ** self.function("abs", self[key])))
 
+    def where_zero(self, quantity: Quantity, then: Quantity, otherwise: Quantity) -> Quantity:
+        """A choice that follows the knobs."""
+        if isinstance(quantity, float):
+            return otherwise if quantity else then
+        zero = 0.0 ** self.function("abs", quantity)
+        return plus(times(then, zero), times(otherwise, 1.0 - zero))
+
     def placed(self, kind: type, suffix: str = "", **fields: Any) -> Part:
         """A part with the element's tilt and misalignment."""
         values = self.element.values

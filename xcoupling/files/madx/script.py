@@ -90,6 +90,10 @@ class Script:
                     self._run_plain(statement)
                 else:
                     chain = self._run_block(statement, chain)
+            except _Stop:
+                if statement.body is not None and not statement.ends_line:
+                    raise statement.refusal("after the STOP in it, MAD-X goes on to the end of the line") from None
+                raise
             except CouplingError:
                 raise
             except IllegalExpression as error:

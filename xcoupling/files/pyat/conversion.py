@@ -15,6 +15,7 @@ from ...errors import FileError
 from ...linear.symplectic import Array
 from ...progress import WatchedElements
 from ...tracking.cavities import PYAT_BETA
+from ...tracking.radiation import PYAT_RADIATORS
 from ..agreement import SourceOptics, check_conversion
 from ..rings import MAX_ELEMENTS
 from ..text import blamed_on, listing, notify
@@ -27,6 +28,7 @@ STRICTNESS = 3.0  # the magnets have pyAT's own models, so the tunes are held to
 ORBIT_ROUNDING = 1e-12  # m and rad
 REFERENCE_ROUNDING = 1e-12
 
+_RADIATORS = ("EnergyLoss", "SimpleRadiation", "SimpleQuantDiff")
 _POLYNOMIAL = ("Matrix66Pass", "MatrixTijkPass")  # a map of second order leaves nothing of these out
 
 
@@ -51,6 +53,8 @@ def convert(ring: Any, path: Path) -> xt.Line:
     line = xt.Line.from_dict({"elements": elements, "element_names": names}, verbose=False, with_progress=False)
     line.particle_ref = particle
     line.metadata[PYAT_BETA] = float(ring.beta)
+    if radiators := [element.FamName for element in ring if type(element).__name__ in _RADIATORS]:
+        line.metadata[PYAT_RADIATORS] = list(dict.fromkeys(radiators))
     _report(passes, groups, periods, path)
 
     rows = [0, *accumulate(map(len, groups))]

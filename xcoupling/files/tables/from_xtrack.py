@@ -113,4 +113,6 @@ def _unquoted(word: str) -> str:
 def _column(name: str, cells: list[str], dtype: str) -> np.ndarray:
     if dtype == "json":
         return np.array([xt.json.load(string=cell) if cell else None for cell in cells])
+    if name != "name" and "null" in cells and all(cell == "null" or dtype == "object" for cell in cells):
+        return np.array([None if cell == "null" else cell for cell in cells], object)
     return as_array(name, cells, dtype if is_storable(dtype) else "object")
