@@ -148,3 +148,11 @@ def test_warnings_and_xtracks_chatter_stay_off_standard_output(tmp_path):
 def test_the_bundled_rings_are_listed(run, command):
     status, out, _ = run(command)
     assert status == 0 and all(name in out for name in ("fodo", "mobius", "elena"))
+
+
+def test_emittance_prints_the_modes_and_the_causes_and_writes_the_beam(tmp_path, capsys):
+    assert cli.main(["emittance", "dba", "--set", "ksq2=0.01", "-o", str(tmp_path / "beam.csv")]) == 0
+    beam, printed = xcp.read_table(tmp_path / "beam.csv"), capsys.readouterr().out
+    assert beam.gemitt_2 == pytest.approx(xcp.equilibrium(xcp.load("dba", knobs={"ksq2": 0.01})).gemitt_2)
+    assert f"{beam.gemitt_2_dispersion:.4g} m from vertical dispersion" in printed
+    assert beam.name[beam.excitation_2.argmax()] in printed

@@ -227,3 +227,43 @@ def test_lep_with_its_solenoids_at_a_high_synchrotron_tune():
     beam, expected = xcp.equilibrium(line), xtracks_equilibrium(line, 4)
     assert_allclose(modes(beam, "gemitt"), [expected[f"eq_gemitt_{plane}"] for plane in ("x", "y", "zeta")], rtol=5e-3)
     assert beam.qs == pytest.approx(expected.qs, rel=1e-3)
+
+
+@pytest.mark.parametrize("delta0", [0.0, 2e-3])
+def test_dipole_edges_that_do_not_know_their_side_damp_as_the_bends_own_faces(delta0):
+    own, apart = xcp.load("dba", knobs={"kqd": -2.9}), xcp.load("dba", knobs={"kqd": -2.9})
+    own["mb.3"].edge_entry_angle = own["mb.3"].edge_exit_angle = 0.03
+    place = list(apart.element_names).index("mb.3")
+    apart.env.elements["face"] = xt.DipoleEdge(k=apart["mb.3"].h, e1=0.03)
+    apart.element_names[place : place + 1] = ["face", "mb.3", "face"]
+    for line in (own, apart):
+        line["qf.1"].shift_x = 1e-4
+    ours, expected = (modes(xcp.equilibrium(line, delta0), "partition_number") for line in (apart, own))
+    assert_allclose(ours, expected, atol=2e-5)
+
+
+def test_what_is_left_out_or_not_linear_is_said(tmp_path):
+    for element, message in [
+        (xt.CrabCavity(crab_voltage=1e5, frequency=5e8), "crab cavities and RF multipoles are left out"),
+        (xt.Cavity(voltage=3e5, harmonic=480, phase=0.0), "the RF is far from linear"),
+    ]:
+        line = xcp.load("dba")
+        line.append("more", element)
+        with pytest.warns(xcp.CouplingWarning, match=message):
+            xcp.equilibrium(line)
+    with pytest.warns(xcp.CouplingWarning, match="pyAT's ID are left out"):
+        xcp.equilibrium(as_loaded(small_ring(at.EnergyLoss("ID", 5e4)), tmp_path))
+    with pytest.raises(xcp.CouplingError, match="lost in rounding"):
+        xcp.equilibrium(xcp.load("fodo"))
+    with pytest.raises(xcp.CouplingError, match="not finite"):
+        line["vrf"] = np.nan
+        xcp.equilibrium(line)
+
+
+def test_the_bunch_of_a_tapered_line_without_radiation_is_on_xtracks_closed_orbit():
+    line = xcp.load("dba")
+    line.configure_radiation(model="mean")
+    line.compensate_radiation_energy_loss(verbose=False)
+    line.configure_radiation(model=None)
+    bunch = xcp.matched_beam(line, 50, equilibrium=True, seed=1)
+    assert bunch.zeta.mean() == pytest.approx(line.find_closed_orbit().zeta[0], abs=1e-6)

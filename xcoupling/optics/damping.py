@@ -19,8 +19,8 @@ from ..tracking.probes import DELTA, ZETA
 from ..tracking.radiation import Emission
 from .periodic import PeriodicOptics
 
-# Without RF the energy still has to oscillate for its damping to be shared with zeta. Any tune far from 0 will do.
-NOMINAL_TUNE = 0.1234
+# Without RF the energy still has to oscillate for its damping to be shared with zeta. Any tune off resonance will do.
+NOMINAL_TUNES = np.array([0.1234, 0.2345, 0.3456])
 # The variance of a photon's angle out of the plane of bending, in 1/γ², weighted as the variance of its energy is.
 OPENING_ANGLE = 13 / 55
 
@@ -55,7 +55,9 @@ def one_turn(optics: PeriodicOptics, dispersion: Array, photons: Emission, rows:
     slip = slip_per_delta(optics, dispersion)
     root = np.abs(slip / slopes.sum()) ** 0.25 if len(rows) else 1.0  # of the longitudinal β
     frame = _frame(optics.normal_form.W, dispersion, root)
-    bare = rotation6(np.append(optics.normal_form.tunes, 0.0 if len(rows) else NOMINAL_TUNE))
+    gaps = np.abs(np.subtract.outer(np.cos(2 * np.pi * NOMINAL_TUNES), np.cos(2 * np.pi * optics.normal_form.tunes)))
+    tune = 0.0 if len(rows) else NOMINAL_TUNES[gaps.min(axis=1).argmax()]
+    bare = rotation6(np.append(optics.normal_form.tunes, tune))
     if len(rows):
         bare[ZETA, DELTA] = slip / root**2
 

@@ -13,10 +13,10 @@ from scipy.constants import c
 from ..errors import CouplingError, warn
 from ..linear.envelope import beam_modes6, emittance_measure
 from ..linear.symplectic import Array
-from ..tracking.cavities import PYAT_BETA, Cavities, cavities_of
+from ..tracking.cavities import PYAT_BETA, Cavities, cavities_of, other_rf
 from ..tracking.memory import Indices
 from ..tracking.probes import DELTA, ZETA
-from ..tracking.radiation import Emission, emission
+from ..tracking.radiation import PYAT_RADIATORS, Emission, emission
 from ..tracking.ring import momentum_offset
 from ..tracking.stretch import Stretch
 from ..tracking.tracker import Tracker
@@ -40,6 +40,10 @@ SLOWEST = 30.0
 NOTABLE_SAWTOOTH = 5e-4
 # From this damping per turn, what changes within one turn shows in the emittances by a percent.
 FAST_DAMPING = 0.1
+# The least loss of δ in a turn whose damping is good to 1e-3.
+LEAST_LOSS = 2e-12
+# How far from linear the RF may be within one rms bunch length, which then is a few percent off.
+LINEAR_RF = 0.1
 # A ratio of the emittances that is only rounding.
 FLAT = 1e-14
 # The part of the loss or of a full turn's bending that may go unresolved without a word.
@@ -88,6 +92,9 @@ def equilibrium_beam(line: xt.Line, delta0: float | None, apertures: bool) -> Be
     photons = emission(transfer, tracker.radiating(line), optics.phases)
     loss, slip = float(photons.loss.sum()), slip_per_delta(optics, dispersion[:, 0])
 
+    if loss < LEAST_LOSS:
+        raise CouplingError(f"the beam radiates only {loss:.1e} of its energy a turn: such damping is lost in rounding")
+
     phase = None if cavities is None else cavities.synchronous(loss, slip)
     if cavities is None or phase is None:
         if cavities is not None:
@@ -114,6 +121,13 @@ def equilibrium_beam(line: xt.Line, delta0: float | None, apertures: bool) -> Be
     if not len(rows):
         scalars |= dict.fromkeys(("qs", "sigma_zeta", "gemitt_3"), np.nan)
     _warn_of_limits(transfer.stretch, photons, scalars)
+    if cavities is not None and phase is not None and cavities.distortion(phase, scalars["sigma_zeta"]) > LINEAR_RF:
+        warn(
+            "the RF is far from linear over the bunch, as with a harmonic cavity or too little voltage, so qs is that "
+            "of the bunch's centre, and sigma_zeta and gemitt_3 are not the real ones"
+        )
+    if radiators := line.metadata.get(PYAT_RADIATORS):
+        warn(f"the loss and the excitation of pyAT's {', '.join(radiators[:5])} are left out")
 
     scalars = {name: float(value) for name, value in scalars.items()}
     table = extended(ring_table(line, optics), partial(_sizes, rows, by_segment))
@@ -255,11 +269,14 @@ def _warn_of_limits(ring: Stretch, photons: Emission, scalars: dict[str, Any]) -
     maps = tracker.rows_of_class((xt.FirstOrderTaylorMap, xt.SecondOrderTaylorMap, xt.BFieldExpansion))
     if len(thick := maps[np.diff(tracker.positions)[maps] > 0]):
         warn(f"{tracker.describe(thick[0])} and {len(thick) - 1} more do not radiate, whatever field they stand for")
+    if others := other_rf(tracker):
+        warn(f"crab cavities and RF multipoles are left out, such as {tracker.describe(others[0])}")
     if photons.loss[photons.uncut].sum() > NOTABLE_PART * loss:
         row = photons.rows[np.argmax(photons.loss * photons.uncut)]
         warn(
             f"{photons.loss[photons.uncut].sum() / loss:.0%} of the loss is in elements that xtrack cannot cut, "
-            f"such as {tracker.describe(row)}: each counts as a uniform field, seen from its two ends only"
+            f"such as {tracker.describe(row)}: each counts as a uniform field, "
+            "seen from its two ends only, and without its pole faces"
         )
     if scalars["sawtooth"] > NOTABLE_SAWTOOTH and not tracker.is_tapered():
         warn(

@@ -8,7 +8,7 @@ import numpy as np
 import xpart as xp
 import xtrack as xt
 
-from ..errors import CouplingError
+from ..errors import CouplingError, warn
 from ..linear.symplectic import Array
 from ..optics.columns import DISPERSION, RATIOS, ZETA_DISPERSION
 from ..optics.equilibrium import equilibrium_beam
@@ -117,6 +117,8 @@ def matched_beam(
         raise CouplingError("the equilibrium has its own emittances and energy spread: give none with it")
     else:
         beam = equilibrium_beam(line, delta0, not disable_apertures)
+        if delta0 and np.isfinite(beam.table.qs):
+            warn("the RF decides the momentum in tracking, so the beam will swing unless the line is detuned to delta0")
     tracker = Tracker(line, expects_radiation=True)
     first = 0 if at is None else tracker.index(at) % tracker.size
     if equilibrium:

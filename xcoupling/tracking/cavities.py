@@ -9,9 +9,11 @@ import xtrack as xt
 from scipy.constants import c
 from scipy.optimize import brentq
 
+from ..errors import CouplingError
 from ..linear.symplectic import Array
 from .memory import Indices
 from .probes import ZETA
+from .tracker import Tracker
 from .transfer import Transfer
 
 # Points per period of the shortest wave, between which the synchronous phase is looked for.
@@ -39,6 +41,12 @@ class Cavities:
         """dδ/dzeta in each."""
         return -self.amplitudes * self.wavenumbers * np.cos(self.phases - zeta * self.wavenumbers)
 
+    def distortion(self, zeta: float, reach: float) -> float:
+        """How far from linear their sum is within `reach` of `zeta`, relative to its linear part."""
+        steps = np.array([-reach, reach])
+        slopes = (self.gains(zeta + steps).sum(axis=1) - self.gains(zeta).sum()) / steps
+        return float(np.abs(slopes / self.slopes(zeta).sum() - 1).max())
+
     def slip(self, length: float, speed: float | None) -> float:
         """The zeta that an orbit must gain in a turn to keep time with the RF, given PYAT_BETA / β₀ if there is one."""
         wavenumbers = np.abs(self.wavenumbers[(self.absolute != 0) | (speed is not None)])
@@ -60,6 +68,14 @@ class Cavities:
         return float(brentq(lambda zeta: self.gains(zeta).sum() - loss, zetas[k], zetas[k + 1], xtol=1e-14))
 
 
+def other_rf(tracker: Tracker) -> list[int]:
+    """The rows of crab cavities and RF multipoles that are on."""
+    kinds = tracker.element_types[:-1].astype(str)
+    rows = np.flatnonzero(np.strings.endswith(kinds, "CrabCavity") | (kinds == "RFMultipole")).tolist()
+    settings = ("crab_voltage", "voltage", "knl", "ksl")
+    return [row for row in rows if any(np.any(getattr(tracker.magnet(row), name, 0)) for name in settings)]
+
+
 def cavities_of(ring: Transfer) -> Cavities | None:
     """Those with a voltage and a frequency, sliced or not, or None if there are none."""
     tracker, species, found = ring.stretch.tracker, ring.stretch.species, []
@@ -69,8 +85,11 @@ def cavities_of(ring: Transfer) -> Cavities | None:
         wavenumber += 2 * np.pi * cavity.harmonic / tracker.line_length
         if cavity.voltage and wavenumber:
             amplitude = abs(species.q0) * cavity.voltage * getattr(element, "weight", 1.0) / species.p0c / species.beta0
-            phase = np.radians(cavity.lag + cavity.lag_taper) + cavity.phase + cavity.phase_taper
+            phase = np.radians(cavity.lag) + cavity.phase
+            phase += (np.radians(cavity.lag_taper) + cavity.phase_taper) * tracker.radiation_is_on
             phase += wavenumber * (ring.s[row] * bool(cavity.absolute_time) - ring.states[ZETA, row])
+            if not np.isfinite(amplitude * wavenumber * phase):
+                raise CouplingError(f"{tracker.describe(ring.stretch.rows[row])} has a setting that is not finite")
             found.append((row, amplitude, wavenumber, phase, cavity.absolute_time))
     if not found:
         return None

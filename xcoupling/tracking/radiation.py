@@ -22,6 +22,8 @@ from .stretch import Stretch
 from .tracker import Tracker
 from .transfer import Transfer
 
+# In a line's metadata: the names of pyAT's elements that stand for radiation, which the line lacks.
+PYAT_RADIATORS = "pyat_radiators"
 # What the probes should lose in a turn, relative to their energy: 1e12 times the rounding, and no sawtooth to speak of.
 PROBE_LOSS = 2e-4
 # An element with less than this part of the loss is left out, and one with less than the second is cut in two only.
@@ -113,7 +115,8 @@ def emission(ring: Transfer, radiating: Tracker, phases: Array) -> Emission:
     curvature = np.sqrt(np.divide(loss, constant * np.abs(steps), out=np.zeros(len(loss)), where=loss > 0))
     angle = np.linalg.norm(bending, axis=1, keepdims=True)
     outwards = np.divide(bending, angle, out=np.tile([1.0, 0.0], (len(kept), 1)), where=angle > 0)
-    gradient += _at_pole_faces(sides, constant * curvature[:, None] * outwards, momenta, maps[:, 0])
+    fields = _fields_at_faces(pieces, kept, sides, curvature[:, None] * outwards)
+    gradient += _at_pole_faces(constant * fields, momenta, maps[:, 0])
 
     cut_up = counts[owners] > 1
     first = np.where(cut_up, np.where(cut.parts[kept] % 2, 2 / 3, 1 / 3), 0.5)
@@ -172,24 +175,31 @@ def _counts(ring: Transfer, shares: Array, phases: Array) -> Indices:
 
 
 def _pole_faces(tracker: Tracker, cut: Cut) -> Indices:
-    """(slices,): 1 at the entry face of a bend, -1 at its exit, and 0 elsewhere."""
+    """(slices,): 1 at the entry face of a bend and at any DipoleEdge, -1 at an exit face, and 0 elsewhere."""
     sides = (cut.parts == ENTRY).astype(np.intp) - (cut.parts == EXIT)
     kinds = tracker.element_types[:-1].astype(str)
     sides *= np.strings.find(kinds, "Bend") >= 0
     sides += np.strings.endswith(kinds, "BendEntry").astype(np.intp) - np.strings.endswith(kinds, "BendExit")
-    for row in np.flatnonzero(kinds == "DipoleEdge").tolist():
-        sides[row] = 1 if tracker.element(row).side == "entry" else -1
-    return sides
+    return sides + (kinds == "DipoleEdge")
 
 
-def _at_pole_faces(sides: Indices, per_angle: Array, momenta: Array, maps: Array) -> Array:
+def _fields_at_faces(pieces: Stretch, rows: Indices, sides: Indices, curvatures: Array) -> Array:
+    """(n, 2): at each pole face the curvature of the nearest slice inside, and 0 elsewhere.
+
+    A DipoleEdge has its own, which is as well: those from MAD-X do not know their side.
+    """
+    fields, (faces,), (bodies,) = np.zeros_like(curvatures), np.nonzero(sides), np.nonzero(sides == 0)
+    fields[faces] = curvatures[bodies[(np.searchsorted(bodies, faces) - (sides[faces] < 0)) % len(bodies)]]
+    for k in np.flatnonzero(pieces.tracker.element_types[rows] == "DipoleEdge").tolist():
+        edge = pieces.tracker.element(rows[k])
+        roll = edge.rot_s_rad + edge.rot_s_rad_no_frame
+        fields[k] = edge.k / (1 + pieces.delta) * np.array([np.cos(roll), np.sin(roll)])
+    return fields
+
+
+def _at_pole_faces(per_angle: Array, momenta: Array, maps: Array) -> Array:
     """The gradient of the loss that a slanted face adds, which xtrack leaves out as it treats the face as a lens.
 
-    That lens is the bending which a particle off the orbit misses, and with it goes the loss `per_angle` (n, 2) of the
-    nearest slice inside the magnet.
+    That lens is the bending which a particle off the orbit misses, and with it goes the loss `per_angle` (n, 2).
     """
-    gradient, (faces,), (bodies,) = np.zeros((len(sides), 6)), np.nonzero(sides), np.nonzero(sides == 0)
-    inside = bodies[(np.searchsorted(bodies, faces) - (sides[faces] < 0)) % len(bodies)]
-    by_position = -np.einsum("ni,nij->nj", per_angle[inside], momenta[faces, :, :4:2])
-    gradient[faces] = np.einsum("nj,njk->nk", by_position, maps[faces, :4:2])
-    return gradient
+    return -np.einsum("nj,njk->nk", np.einsum("ni,nij->nj", per_angle, momenta[..., :4:2]), maps[:, :4:2])

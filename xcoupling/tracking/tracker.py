@@ -27,6 +27,7 @@ from .probes import PROBE_TURN, RECORDED, Loss, Probes, Species, private_names
 # Bytes of a line's memory that a table may keep, besides 4 kB an element. Only monitors' records need more.
 KEPT_MEMORY = 2**24
 MEAN_RADIATION = 1  # xtrack's radiation_flag
+LINEAR_EDGE, FULL_EDGE = 0, 1  # the models of its DipoleEdge
 # In m. Lattice files give thin lenses a token length, in which their field would radiate without bound.
 SHORTEST_MAGNET = 1e-5
 END = "_end_point"
@@ -250,7 +251,8 @@ class Tracker:
         with private_names():
             own, parents = self.memory.rows()[0] * WORD, np.full(self.size, -1)
             for row in np.flatnonzero(self.parent_names[:-1].astype(bool)).tolist():
-                parents[row] = self._owner.elements[row]._xobject._parent._offset
+                if (parent := getattr(self._owner.elements[row]._xobject, "_parent", None)) is not None:  # no replica
+                    parents[row] = parent._offset
             here = [getattr(element, "_buffer", None) is self.memory.table._buffer for element in elements]
             places = [element._offset if found else -2 for element, found in zip(elements, here, strict=True)]
         return [np.flatnonzero((own == place) | (parents == place)) for place in places]
@@ -298,6 +300,9 @@ class Tracker:
         lengths = self.memory.places_of("length")
         lenses = (lengths >= 0) & (np.abs(words.view(float)[lengths]) < SHORTEST_MAGNET)
         words[flags[flags >= 0]] = np.where(lenses, 0, MEAN_RADIATION)[flags >= 0]
+        edges = self.memory.rows_of_class(xt.DipoleEdge)  # the linear model's tapering piles up from probe to probe
+        models = self.memory.places_of("model")[edges]
+        words[models[words[models] == LINEAR_EDGE]] = FULL_EDGE
         self.tapers = True
 
     def frozen(self) -> Tracker | None:
