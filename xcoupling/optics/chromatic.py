@@ -147,7 +147,8 @@ def _in_modes(dv: Complex, v: Complex) -> Complex:
 
 
 def _mixed(mixing: Complex, v: Complex) -> Complex:
-    return np.tensordot(mixing[:, :2], v, 1) + np.tensordot(mixing[:, 2:], v.conj(), 1)
+    modes = (*v, *v.conj())  # one by one, as BLAS's threads would hog the core that the next tracking needs
+    return np.array([sum(weight * mode for weight, mode in zip(row, modes, strict=True)) for row in mixing])
 
 
 def _periodic_mixing(kicks: Complex, tunes: Array, noise: float) -> tuple[Complex, bool]:

@@ -28,6 +28,8 @@ KINK = 0.02
 WIDE_AMPLITUDES = (2e-5, 2e-6, 2e-7)
 # If the fourth and sixth orders agree to this, the sixth is good to about its 3/2 power.
 STENCIL_AGREEMENT = 1e-7
+# Rows that are combined at once. More would leave the cache, and wake BLAS's threads, which hog the second core.
+BLOCK = 1000
 
 
 def probed(stretch: Stretch, z: Array, frame: Array, scale: float, apertures: bool) -> Transfer:
@@ -42,20 +44,27 @@ def probed(stretch: Stretch, z: Array, frame: Array, scale: float, apertures: bo
         states[ZETA, -1] = FAR_AHEAD  # fails the check wherever zeta matters unbeknown to the tracker
     data, p0c = stretch.record(states, apertures)
     orbit, (plus, minus) = data[0, :S].copy(), np.split(data[1:, :S], 2)
-    spans, checked = plus - minus, slice(None) if stretch.rf else slice(4)
-    weights = np.zeros((7, len(spans)))  # six rows for the maps' columns, and one for the check
-    weights[axes, :-1] = np.linalg.inv(spans[:-1, axes, 0])
-    weights[6] = np.append(-spans[-1, axes, 0] @ weights[axes, :-1], 1.0)
-    combined = np.tensordot(weights, spans, 1)
-    maps = combined[:6]  # the column comes first
+    first, checked = plus[:, axes, 0] - minus[:, axes, 0], 6 if stretch.rf else 4
+    weights = np.zeros((7, len(first)))  # six rows for the maps' columns, and one for the check
+    weights[axes, :-1] = np.linalg.inv(first[:-1])
+    weights[6] = np.append(-first[-1] @ weights[axes, :-1], 1.0)
+    maps, errors = np.empty((6, *orbit.shape)), []  # the column comes first
+    for rows in _blocks(stretch):
+        spans = plus[..., rows] - minus[..., rows]
+        combined = np.tensordot(weights, spans, 1)
+        maps[..., rows] = combined[:6]
+        reach = np.abs(CHECK).max() * np.abs(spans[:-1, :checked]).sum(axis=0) + np.finfo(float).tiny
+        bent = plus[-1, :checked, rows] + minus[-1, :checked, rows] - 2 * orbit[:checked, rows]
+        errors.append([(np.abs(deviation) / reach).max() for deviation in (combined[6, :checked], bent)])
     if not stretch.rf:
         maps[ZETA, ZETA] = 1.0
-
-    reach = np.abs(CHECK).max() * np.abs(spans, out=spans)[:-1, checked].sum(axis=0) + np.finfo(float).tiny
-    miss = np.abs(combined[6, checked]) / reach
-    bend = (np.abs(plus[-1, checked] + minus[-1, checked] - 2 * orbit[checked]) / reach).max()
-    error = float(max(miss.max(), bend * (bend > KINK)))
+    miss, bend = np.max(errors, axis=0)
+    error = float(max(miss, bend * (bend > KINK)))
     return Transfer(stretch, data[0, S].copy(), p0c, orbit, maps.swapaxes(0, 1), frame, scale, error)
+
+
+def _blocks(stretch: Stretch) -> list[slice]:
+    return [slice(row, row + BLOCK) for row in range(0, stretch.count + 1, BLOCK)]
 
 
 def probed_like(known: Transfer, stretch: Stretch, z: Array) -> Transfer:
@@ -66,11 +75,11 @@ def probed_like(known: Transfer, stretch: Stretch, z: Array) -> Transfer:
     axes, steps = [0, 1, 2, 3, DELTA], np.zeros((6, 10))
     steps[:4, 1:9], steps[DELTA, 9] = AMPLITUDE * np.hstack([known.frame, -known.frame]), DELTA_STEP / 10
     data, p0c = stretch.record(stretch.states(z[:, None]) + steps)
-    weights = np.zeros((6, 10))
-    pairs = np.eye(10)[[1, 2, 3, 4, 9]] - np.eye(10)[[5, 6, 7, 8, 0]]
-    data[1:, :S] -= data[0, :S]  # exactly, before any weight rounds the orbit
-    weights[axes] = np.linalg.solve(pairs[:, 1:] @ data[1:, axes, 0], pairs)
-    maps = np.tensordot(weights[:, 1:], data[1:], 1)[:, :S]
+    plus, minus, weights = [1, 2, 3, 4, 9], [5, 6, 7, 8, 0], np.zeros((6, 5))
+    weights[axes] = np.linalg.inv((data[plus, :, 0] - data[minus, :, 0])[:, axes])
+    maps = np.empty((6, 6, stretch.count + 1))
+    for rows in _blocks(stretch):
+        maps[..., rows] = np.tensordot(weights, data[plus, :S, rows] - data[minus, :S, rows], 1)
     maps[ZETA, ZETA] = 1.0
     orbit = data[0].copy()
     return Transfer(stretch, orbit[S], p0c, orbit[:S], maps.swapaxes(0, 1), known.frame, 1.0, known.error)
