@@ -156,3 +156,11 @@ def test_emittance_prints_the_modes_and_the_causes_and_writes_the_beam(tmp_path,
     assert beam.gemitt_2 == pytest.approx(xcp.equilibrium(xcp.load("dba", knobs={"ksq2": 0.01})).gemitt_2)
     assert f"{beam.gemitt_2_dispersion:.4g} m from vertical dispersion" in printed
     assert beam.name[beam.excitation_2.argmax()] in printed
+
+
+def test_a_scan_across_stop_bands_reports_the_avoided_crossing(capsys):
+    assert cli.main(["scan", "fodo", "--set", "ksq=0.03", "--knob", "kqf=0.40:0.56:301"]) == 0
+    gap, kqf = capsys.readouterr().out.split("come closest, ")[1].splitlines()[0].split(" apart, at kqf = ")
+    theirs = xcp.load("fodo", knobs={"ksq": 0.03, "kqf": float(kqf)}).twiss4d()
+    assert float(gap) == pytest.approx(abs(theirs.qx % 1 - theirs.qy % 1), rel=1e-5)
+    assert float(gap) == pytest.approx(theirs.c_minus, rel=0.05)

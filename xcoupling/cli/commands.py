@@ -22,7 +22,7 @@ from ..optics.equilibrium import equilibrium
 from ..optics.resolution import extremes
 from ..optics.table import TwissTable
 from ..optics.twiss import twiss
-from ..studies.bands import stop_bands
+from ..studies.bands import closest_setting, stop_bands
 from ..studies.correction import correct
 from ..studies.diagram import MOST_POINTS, stability_diagram
 from ..studies.scan import scan
@@ -193,12 +193,17 @@ def _scan(options: Namespace) -> Result:
         raise CouplingError("--knob names the same knob twice")
     frame = scan(line, knobs, grid=options.grid, **_common(options))
     head = f"{len(frame)} settings: " + ", ".join(f"{n} {kind}" for kind, n in frame["kind"].value_counts().items())
+    moving = [name for name in frame.columns[: len(knobs)] if frame[name].nunique() > 1]
+    along_one = bool(moving) and frame[moving[0]].is_unique
     if frame["stable"].any():
         gaps = ((frame["qx"] - frame["qy"] + 0.5) % 1 - 0.5).abs()
-        setting = ", ".join(f"{name} = {frame[name][gaps.idxmin()]:.7g}" for name in frame.columns[: len(knobs)])
-        head += f"\nthe fractional tunes come closest, {gaps.min():.6g} apart, at {setting}"
-    moving = [name for name in frame.columns[: len(knobs)] if frame[name].nunique() > 1]
-    if moving and frame[moving[0]].is_unique:
+        row = gaps.idxmin()
+        if along_one:
+            order = frame.sort_values(moving[0]).index
+            row = order[closest_setting(gaps[order].to_numpy())[0]]
+        setting = ", ".join(f"{name} = {frame[name][row]:.7g}" for name in frame.columns[: len(knobs)])
+        head += f"\nthe fractional tunes come closest, {gaps[row]:.6g} apart, at {setting}"
+    if along_one:
         for kind, first, last, _, growth in stop_bands(frame).to_numpy()[: options.rows]:
             head += f"\n{kind}: {moving[0]} = {first:.7g} to {last:.7g}" + f", growth up to {growth:.3g}" * (growth > 0)
     text = f"{head}\n\n{_sample(frame.drop(columns='stable'), options.rows)}"

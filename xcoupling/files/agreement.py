@@ -20,11 +20,11 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import CouplingError
+from ..errors import CouplingError, warn
 from ..linear.normal_form import normal_form
 from ..linear.symplectic import Array
 from ..optics.twiss import twiss
-from .text import notify, one_line
+from .text import one_line
 
 # Three times what xtrack's and MAD-X's magnet models differ by, in the worst of five real machines with errors.
 PHASE_TOLERANCE = 3e-4  # turns; LEIR, with its orbit of 5 cm
@@ -119,18 +119,18 @@ def check_conversion(
     finite = np.isfinite(source.steps).all(axis=(1, 2)) & np.isfinite(source.orbit[1:]).all(axis=1)
     count = int(np.argmin(np.append(finite, False)))
     if count < len(source.steps):
-        notify(f"{place}: the conversion is not checked from {source.names[count]} on, where {code} loses the beam")
+        warn(f"{place}: the conversion is not checked from {source.names[count]} on, where {code} loses the beam")
     if not count:
         return
     try:
         partings = _partings(line, source, count, periods)
     except (CouplingError, np.linalg.LinAlgError) as error:
-        notify(f"{place}: the conversion could not be checked against {code}'s optics ({one_line(error, 160)})")
+        warn(f"{place}: the conversion could not be checked against {code}'s optics ({one_line(error, 160)})")
         return
     if faults := [one for one in partings if not strictness * one.size <= one.allowed]:
         first = min(_first_at_fault(one) for one in faults)
         sizes = ", ".join(one.words.format(one.size) for one in faults)
-        notify(f"{place}: the optics differ from {code}'s, first at {source.names[first]}: by up to {sizes}")
+        warn(f"{place}: the optics differ from {code}'s, first at {source.names[first]}: by up to {sizes}")
 
 
 def _first_at_fault(parting: _Parting) -> int:

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import xtrack as xt
 from scipy.constants import c, physical_constants
 
-from ..errors import unknown_name
-from .text import notify
+from ..errors import unknown_name, warn
 
 GEV = 1e9
 DEFAULT_PARTICLE, DEFAULT_ENERGY = "positron", 1e9  # eV; MAD-X's own default beam
@@ -107,5 +106,5 @@ def reference_particle(beam: Beam, quiet: bool = False) -> xt.Particles:
         assumed.append(f"p0c = {p0c / GEV:.4g} GeV")
     if assumed and not quiet:
         lacking = "beam" if len(assumed) == 2 else "momentum" if species else "particle"
-        notify(f"no {lacking} is given: assuming {' with '.join(assumed)} (set the particle and p0c to change that)")
+        warn(f"no {lacking} is given: assuming {' with '.join(assumed)} (set the particle and p0c to change that)")
     return xt.Particles(mass0=mass, q0=charge, p0c=p0c)

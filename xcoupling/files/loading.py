@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 import xtrack as xt
 
-from ..errors import CouplingError, CouplingWarning, FileError, unknown_name
+from ..errors import CouplingError, CouplingWarning, FileError, unknown_name, warn
 from ..tracking.knobs import drives_something
 from ..tracking.momentum import in_ev, meant_as_gev
 from .beam import Beam, named_species, reference_particle
@@ -32,7 +32,7 @@ from .madx.variables import Value
 from .models import count_steps
 from .pyat import reading as pyat
 from .saved_lines import line_from_json, parse_json
-from .text import blamed_on, decode, listing, local_path, notify, one_line, read_bytes, require_content
+from .text import blamed_on, decode, listing, local_path, one_line, read_bytes, require_content
 
 if TYPE_CHECKING:
     from cpymad.madx import Madx
@@ -95,14 +95,14 @@ def load(
         scripts = [_open_script(source) for source in given[1:]]
         if isinstance(first, xt.Line):
             if run and scripts:
-                notify("nothing is run: the files that follow a finished lattice are only read")
+                warn("nothing is run: the files that follow a finished lattice are only read")
             line = _adjust(first, scripts, knobs or {}, beam, from_madx=is_live(given[0]))
         elif run:
             line = _adjust(*line_from_job([first, *scripts], sequence), knobs or {}, beam, from_madx=True)
         else:
             line = _from_plain_files([first, *scripts], sequence, knobs or {}, beam)
         if p0c is not None and meant_as_gev(p0c, line.particle_ref.mass0):
-            notify(f"the momentum {beam.p0c:g} is taken in eV, but looks like GeV: if so, write '{beam.p0c:g}GeV'")
+            warn(f"the momentum {beam.p0c:g} is taken in eV, but looks like GeV: if so, write '{beam.p0c:g}GeV'")
         return line
 
 
@@ -110,9 +110,9 @@ def _open(source: Source, sequence: str | None) -> xt.Line | tuple[str, Path]:
     """A finished lattice, or the text and path of a MAD-X file."""
     if isinstance(source, str) and (source.lower() in bundled_lattices() or source.startswith(pyat.PREFIX)):
         if os.path.isfile(source):
-            notify(f"taking the bundled {source}; write ./{source} for the file of that name")
+            warn(f"taking the bundled {source}; write ./{source} for the file of that name")
         if sequence is not None and sequence.lower() != source.lower():
-            notify(f"{source} is a single line: the sequence name {sequence!r} is not used")
+            warn(f"{source} is a single line: the sequence name {sequence!r} is not used")
         return pyat.example_ring(source) if source.startswith(pyat.PREFIX) else build_bundled(source.lower())
     path = local_path(source)
     if not os.path.lexists(path) and not path.suffix and len(path.parts) == 1:
@@ -168,7 +168,7 @@ def _from_plain_files(
             files.variables.overrule(name, Value(number))
         ring = files.ring()
         if beam.p0c and any(name.startswith("beam") and "->" in name for name in files.variables.mentioned):
-            notify("expressions with beam-> keep the beam of the files, not the momentum that was given")
+            warn("expressions with beam-> keep the beam of the files, not the momentum that was given")
         if None in beam:
             beam = beam.before(files.defined.beams.beam(ring.name))
         line, _ = build_line(ring, reference_particle(beam), place)
@@ -192,7 +192,7 @@ def _adjust(
             raise CouplingError(f"an expression fails with {name} = {number:g} ({one_line(error)})") from None
     _report_idle(line, settings)
     if length is not None and abs(change := line.get_length() - length) > POSITION_TOLERANCE:
-        notify(f"the new settings change elements' lengths, and so the ring's by {change:.3g} m: no drift makes room")
+        warn(f"the new settings change elements' lengths, and so the ring's by {change:.3g} m: no drift makes room")
     if from_madx and (scripts or settings):
         for name in set(line.element_names):
             count_steps(line.get(name))
@@ -228,7 +228,7 @@ def _settings(knobs: Mapping[str, float], known: Collection[str]) -> dict[str, f
 
 def _report_idle(line: xt.Line, knobs: Collection[str]) -> None:
     if idle := [name for name in knobs if not drives_something(line, name)]:
-        notify(f"setting {listing(idle)} changes no element: only what is defined with ':=' follows a knob")
+        warn(f"setting {listing(idle)} changes no element: only what is defined with ':=' follows a knob")
 
 
 @contextlib.contextmanager

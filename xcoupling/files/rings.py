@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection
 
-from ..errors import FileError, unknown_name
-from .text import listing, notify
+from ..errors import FileError, unknown_name, warn
+from .text import listing
 
 MAX_ELEMENTS = 5_000_000  # several hundred LHCs; nested repeats reach any size in a few lines
 FULL_TURN_TOLERANCE = 0.05  # rad; far above rounded bend angles, and below the angle of a missing cell
@@ -28,7 +28,7 @@ def choose_ring(
     closed = [name for name in outermost if abs(abs(bend_angle(name)) - math.tau) < FULL_TURN_TOLERANCE]
     if len(closed) == 1:
         others = listing(name for name in outermost if name != closed[0])
-        notify(f"taking the sequence {closed[0]}, which bends by a full turn, and not {others}")
+        warn(f"taking the sequence {closed[0]}, which bends by a full turn, and not {others}")
         return closed[0]
     candidates = listing(closed or outermost or names)
     raise FileError(f"{place}: several sequences could be the ring: {candidates}; choose with sequence= or --sequence")

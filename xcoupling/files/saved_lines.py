@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ..errors import FileError
+from ..errors import FileError, warn
 from ..progress import WatchedElements
 from .literals import is_plain
 from .rings import choose_ring
-from .text import blamed_on, listing, notify, one_line
+from .text import blamed_on, listing, one_line
 
 MAX_ORDER = 170  # of a multipole: xtrack takes its factorial, which overflows above this and can take minutes
 SAME_PARTICLE = 1e-6  # relative: the masses of different years' tables
@@ -63,7 +63,7 @@ def line_from_json(data: dict[str, Any], path: Path, sequence: str | None) -> xt
         else:
             line = xt.Line.from_dict(data, verbose=False, with_progress=False)
             if sequence is not None:
-                notify(f"{path} holds a single line: the sequence name {sequence!r} is not used")
+                warn(f"{path} holds a single line: the sequence name {sequence!r} is not used")
         if lacking := set(line.element_names) - set(line.env.elements.keys()):
             raise _undefined(lacking, path)
         # xtrack saves a null only where it has no number either.
@@ -88,7 +88,7 @@ def null_fields(elements: Iterable[tuple[str, dict[str, Any]]]) -> list[tuple[st
 
 def report_nulls(nulls: list[tuple[str, str]], path: Path) -> None:
     if nulls:
-        notify(f"{path}: null is taken as the default value in {listing(f'{key} of {name}' for name, key in nulls)}")
+        warn(f"{path}: null is taken as the default value in {listing(f'{key} of {name}' for name, key in nulls)}")
 
 
 def _set_particle(line: xt.Line, saved: list[dict[str, Any]], path: Path) -> None:
@@ -106,7 +106,7 @@ def _set_particle(line: xt.Line, saved: list[dict[str, Any]], path: Path) -> Non
     if (own := line.particle_ref) is None:
         line.particle_ref = particle
     elif not np.allclose(_identity(own), _identity(particle), rtol=SAME_PARTICLE, atol=0):
-        notify(
+        warn(
             f"{path}: taking the line's own particle, with p0c = {own.p0c[0] / 1e9:g} GeV, "
             f"and not the other one saved beside it, with {particle.p0c[0] / 1e9:g} GeV"
         )

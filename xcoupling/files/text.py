@@ -8,12 +8,11 @@ import gzip
 import os
 import re
 import stat
-import warnings
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ..errors import CouplingError, CouplingWarning, FileError
+from ..errors import CouplingError, FileError
 
 MAX_BYTES = 256 * 2**20  # ninety times the LHC's sequence file, and still within a laptop's memory once parsed
 MAX_CAUSE = 240  # characters of another library's message that are passed on: some quote the whole input
@@ -24,11 +23,6 @@ _MARKED_ENCODINGS = (  # UTF-32 first: its little-endian mark begins with UTF-16
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
-
-
-def notify(message: str) -> None:
-    """Tell the user of something assumed or left out."""
-    warnings.warn(message, CouplingWarning, stacklevel=2)
 
 
 def listing(names: Iterable[str]) -> str:

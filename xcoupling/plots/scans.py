@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..errors import CouplingError, unknown_name
 from ..linear.symplectic import Array
-from ..studies.bands import along_knob, scanned_knobs, stop_bands
+from ..studies.bands import along_knob, closest_setting, scanned_knobs, stop_bands
 from .axes import STYLES, axes_or_new
 from .growth_map import draw_growth_map
 
@@ -61,8 +61,7 @@ def closest_approach(scan: pd.DataFrame, knob: str | None = None, ax: Axes | Non
     if np.isnan(qx).all():
         raise CouplingError("no setting of the scan is stable, so there are no tunes to draw")
     gaps = np.abs((qx - qy + 0.5) % 1 - 0.5)
-    (dips,) = np.nonzero((gaps[1:-1] <= gaps[:-2]) & (gaps[1:-1] <= gaps[2:]))  # with stable settings on both sides
-    closest = dips[gaps[dips + 1].argmin()] + 1 if dips.size else np.nanargmin(gaps)
+    closest, is_dip = closest_setting(gaps)
     middle = (qx + qy - np.round(qx - qy)[closest]) / 2  # the sum does not care which mode is which
     middle -= np.floor(middle[closest])
     half = np.abs((qx - middle + 0.5) % 1 - 0.5)
@@ -70,7 +69,7 @@ def closest_approach(scan: pd.DataFrame, knob: str | None = None, ax: Axes | Non
     ax.plot(values, middle + half, STYLES[0], label="upper branch")
     ax.plot(values, middle - half, STYLES[1], label="lower branch")
     ends = middle[closest] + np.array([-1, 1]) * half[closest]
-    label = f"{'closest approach' if dips.size else 'smallest gap'} {gaps[closest]:.4g}"
+    label = f"{'closest approach' if is_dip else 'smallest gap'} {gaps[closest]:.4g}"
     ax.plot([values[closest]] * 2, ends, "k:", marker="_", label=label)
     if {"kind", "growth_rate"} <= set(scan.columns):
         _shade(ax, stop_bands(scan, knob), values)

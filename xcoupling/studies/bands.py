@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import CouplingError, unknown_name
+from ..linear.symplectic import Array
 
 
 def scanned_knobs(scan: pd.DataFrame) -> list[str]:
@@ -46,3 +47,12 @@ def stop_bands(scan: pd.DataFrame, knob: str | None = None) -> pd.DataFrame:
         growth_rate=("growth_rate", "max"),
     )
     return bands[bands["kind"] != "stable"].reset_index(drop=True)
+
+
+def closest_setting(gaps: Array) -> tuple[int, bool]:
+    """Where the tunes' `gaps` along a knob are least, and whether that is a dip with stable settings on both sides.
+
+    A dip comes first, since the gap also closes towards some stop bands.
+    """
+    (dips,) = np.nonzero((gaps[1:-1] <= gaps[:-2]) & (gaps[1:-1] <= gaps[2:]))
+    return int(dips[gaps[dips + 1].argmin()] + 1 if dips.size else np.nanargmin(gaps)), bool(dips.size)

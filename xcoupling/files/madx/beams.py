@@ -6,9 +6,9 @@ import math
 import re
 from typing import NamedTuple
 
-from ...errors import FileError
+from ...errors import FileError, warn
 from ..beam import ENERGY_ATTRIBUTES, SPECIES, Beam
-from ..text import listing, notify
+from ..text import listing
 from .statements import Statement, attributes
 from .variables import Value, Variables
 
@@ -37,9 +37,9 @@ class Beams:
         command = _Command(given["particle"].word if "particle" in given else None, written, taken, origin)
         self.commands.setdefault(given["sequence"].word if "sequence" in given else None, []).append(command)
         if re.search(r"""(?i:particle)\s*=\s*["']\w*[A-Z]""", origin.text) and command.particle in SPECIES:
-            notify(f"{origin}: taking {command.particle}s, though MAD-X knows a name in quotes only in lower case")
+            warn(f"{origin}: taking {command.particle}s, though MAD-X knows a name in quotes only in lower case")
         if "radiate" in given and given["radiate"].text != "false":
-            notify(f"{origin}: radiation is left off")
+            warn(f"{origin}: radiation is left off")
         self._variables.changed()
 
     def reset(self, sequence: str | None, origin: Statement) -> None:

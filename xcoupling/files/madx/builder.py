@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ...errors import FileError
+from ...errors import FileError, warn
 from ...progress import WatchedElements
 from ..models import choose_model
 from ..rings import MAX_ELEMENTS
-from ..text import blamed_on, listing, notify
+from ..text import blamed_on, listing
 from . import internals, vocabulary
 from .conversion import convert
 from .definitions import Element, Sequence
@@ -148,11 +148,11 @@ def _check(ring: Ring) -> None:
             f"{what} in {names[0]}" + f" and {len(names) - 1} more" * (len(names) > 1)
             for what, names in left_out.items()
         ]
-        notify(f"left out, as in MAD-X's twiss: {listing(first)}")
+        warn(f"left out, as in MAD-X's twiss: {listing(first)}")
     if any(element.has_aperture for element in ring.elements.values()):
-        notify("the apertures are left out, as in MAD-X's twiss")
+        warn("the apertures are left out, as in MAD-X's twiss")
     if ring.bv < 0 and (bends := [name for name, one in ring.elements.items() if _has_wrong_faces(one, variables)]):
-        notify(
+        warn(
             f"as in MAD-X, bv=-1 turns pole faces the wrong way, unlike those of an SBEND without k0: {listing(bends)}"
         )
 

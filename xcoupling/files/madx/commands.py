@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import re
 
-from ...errors import FileError
-from ..text import notify
+from ...errors import FileError, warn
 from . import vocabulary
 from .definitions import Definitions, Sequence
 from .expressions import NAME
@@ -49,7 +48,7 @@ class Commands:
         elif word in ("seqedit", "flatten", "cycle", "endedit") or word in vocabulary.EDITING_COMMANDS:
             self._edit(word, rest, statement)
         elif word == "system":
-            notify(f"{statement}: SYSTEM is left out: without --run or run=True, loading never runs a shell command")
+            warn(f"{statement}: SYSTEM is left out: without --run or run=True, loading never runs a shell command")
         elif _is_refused(word, rest):
             raise statement.refusal(f"{word.upper()} is not supported")
         elif word in vocabulary.CHOOSING_COMMANDS and (name := _sequence_in(rest, bare=False)) in self.used:
@@ -80,11 +79,11 @@ class Commands:
 
     def _use(self, rest: str, statement: Statement) -> None:
         if re.search(r"\brange\s*=(?!\s*#s\s*/\s*#e)", rest):
-            notify(f"{statement}: the range is left out: the whole sequence is loaded")
+            warn(f"{statement}: the range is left out: the whole sequence is loaded")
         if self._finished or (name := _sequence_in(rest)) is None:
             return
         if name not in self._defined.lines and self.used:
-            notify(f"{statement}: skipped, as in MAD-X, since there is no sequence {name}")
+            warn(f"{statement}: skipped, as in MAD-X, since there is no sequence {name}")
             return
         self.used.pop(name, None)
         self.used[name] = None

@@ -8,8 +8,7 @@ from itertools import zip_longest
 
 import xtrack as xt
 
-from ...errors import FileError
-from ..text import notify
+from ...errors import FileError, warn
 from . import internals, vocabulary
 from .definitions import Element
 from .magnet import Magnet, Part, Setting, equals, plus, sums, times
@@ -118,7 +117,7 @@ def _keeps_one_plane(magnet: Magnet, normal: list[Quantity], skew: list[Quantity
     vertical = bool(internals.current_value(skew[0]))
     if vertical and (magnet.now("angle") or internals.current_value(normal[0])):
         raise FileError(f"{magnet.element.origin}: {magnet.name} bends in both planes: use knl with a tilt")
-    notify(f"{magnet.name} can bend in one plane only: its first {'knl' if vertical else 'ksl'} follows no knob")
+    warn(f"{magnet.name} can bend in one plane only: its first {'knl' if vertical else 'ksl'} follows no knob")
     (normal if vertical else skew)[0] = 0.0
     return vertical
 

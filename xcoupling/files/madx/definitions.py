@@ -7,7 +7,7 @@ import re
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from ..text import notify
+from ...errors import warn
 from . import vocabulary
 from .beams import Beams
 from .expressions import OPERATORS, Operation
@@ -106,7 +106,7 @@ class Definitions:
             self._complete_solenoid(name, element)
         if self.open_sequence is not None and (first := self.elements.get(name)):
             if (first.kind, first.values, first.lists) != (element.kind, element.values, element.lists):
-                notify(f"{origin}: {name} is defined again inside a sequence; as in MAD-X, the first definition holds")
+                warn(f"{origin}: {name} is defined again inside a sequence; as in MAD-X, the first definition holds")
         else:
             self.elements[name] = element
             self.variables.changed(name)

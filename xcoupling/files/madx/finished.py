@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import xtrack as xt
 
-from ...errors import FileError
+from ...errors import FileError, warn
 from ...tracking.knobs import drives_something
 from ..beam import Beam
-from ..text import blamed_on, listing, notify
+from ..text import blamed_on, listing
 from . import internals
 from .builder import DIRECTION
 from .conversion import MEGA
@@ -80,7 +80,7 @@ def _check(line: xt.Line, variables: _LineVariables, attributes: dict[str, Value
         variables.number(value, name, place)
     variables.report_undefined((active | attributes).values())
     if idle := [name for name in variables.assigned if name not in active]:
-        notify(f"{place}: no element depends on {listing(idle)}")
+        warn(f"{place}: no element depends on {listing(idle)}")
 
 
 class _LineVariables(Variables):

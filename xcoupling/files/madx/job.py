@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ...errors import CouplingError, FileError
+from ...errors import CouplingError, FileError, warn
 from ..agreement import SourceOptics, check_conversion
 from ..beam import Beam, reference_particle
-from ..text import blamed_on, notify, one_line
+from ..text import blamed_on, one_line
 from . import internals
 from .builder import build_line
 from .expressions import NAME
@@ -66,7 +66,7 @@ def line_from_job(scripts: list[Script], sequence: str | None) -> tuple[xt.Line,
             _ask(madx, place, "flush")
             if warned := list(dict.fromkeys(_WARNING.findall(_printed(log)))):
                 more = f" (and {len(warned) - 1} more)" if len(warned) > 1 else ""
-                notify(f"{place}: MAD-X warns: {one_line(warned[0])}{more}")
+                warn(f"{place}: MAD-X warns: {one_line(warned[0])}{more}")
             return _line_from(madx, sequence, place, disposable=True), scripts[count:]
 
 
@@ -146,7 +146,7 @@ def _line_from(madx: Any, wanted: str | None, place: str, disposable: bool) -> x
             beam = beam.updated(given["particle"], {key: given[key] for key in ("mass", "charge", "pc")})
         line, rows = build_line(ring, reference_particle(beam, quiet=True), place)
     if len(stages) == 1 or len(stages[1][0]) != len(ends):
-        notify(f"{place}: the conversion could not be checked against MAD-X's own twiss")
+        warn(f"{place}: the conversion could not be checked against MAD-X's own twiss")
     else:
         names = ["the start", *(slot if isinstance(slot, str) else "a drift" for slot in ring.slots)]
         source = SourceOptics.from_start(np.array([0, *rows])[ends], [names[end] for end in ends], *stages[1])

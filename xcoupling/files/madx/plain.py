@@ -7,9 +7,9 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 
-from ...errors import FileError
+from ...errors import FileError, warn
 from ..rings import choose_ring
-from ..text import listing, notify
+from ..text import listing
 from . import vocabulary
 from .builder import Ring
 from .definitions import Definitions, Element, Sequence
@@ -52,13 +52,13 @@ class PlainFiles:
         layout = self._fixed or Layout(defined, name)
         elements = {key: defined.elements.get(key, element) for key, element in layout.elements.items()}
         if self._fixed:
-            notify(f"as in MAD-X, {name} keeps the lengths, positions and bv that it had at USE: USE it again to renew")
+            warn(f"as in MAD-X, {name} keeps the lengths, positions and bv that it had at USE: USE it again to renew")
             for key, element in elements.items():
                 elements[key] = with_length(element, layout.lengths[key], self.variables, defined.options["rbarc"])
         if layout.direction is None and name.endswith("b2") and f"{name[:-1]}1" in defined.lines:
-            notify(f"if {name} runs against its sequence, as the LHC's beam 2 does, add: beam, sequence={name}, bv=-1;")
+            warn(f"if {name} runs against its sequence, as the LHC's beam 2 does, add: beam, sequence={name}, bv=-1;")
         if late := [key for key in elements if key in self._late]:
-            notify(
+            warn(
                 f"ks follows its variables, where MAD-X keeps the value that it had at the definition: {listing(late)}"
             )
         bv = layout.direction or 1.0
@@ -102,7 +102,7 @@ def find_ring(
     if wanted is None and used:
         wanted = used[-1]
         if others := [name for name in used[:-1] if name not in inner]:
-            notify(f"taking the sequence {wanted}, which was in use last, and not {listing(others)}")
+            warn(f"taking the sequence {wanted}, which was in use last, and not {listing(others)}")
     return choose_ring(place, names, [name for name in names if name not in inner], bend_angle, wanted)
 
 

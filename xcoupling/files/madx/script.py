@@ -7,10 +7,10 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ...errors import CouplingError, FileError
+from ...errors import CouplingError, FileError, warn
 from ...progress import progress_bar
 from .. import text as files
-from ..text import notify, one_line
+from ..text import one_line
 from . import vocabulary
 from .commands import Commands, is_passive
 from .definitions import Definitions
@@ -57,15 +57,15 @@ class Script:
         if sequence := self.defined.open_sequence:
             raise sequence.origin.error("the file is cut off, as this sequence has no ENDSEQUENCE")
         if self._count == count:
-            notify(f"{path}: the file holds nothing but comments")
+            warn(f"{path}: the file holds nothing but comments")
         if self._skipped:
             first, more = self._skipped[0], len(self._skipped) - 1
-            notify(
+            warn(
                 f"{first}: skipped, as MAD-X cannot read it either: {first.quoted}" + f", and {more} more" * bool(more)
             )
         if self.commands.unknown:
             unknown = files.listing(dict.fromkeys(self.commands.unknown))
-            notify(f"{path}: skipped statements on what is neither a known command nor an element: {unknown}")
+            warn(f"{path}: skipped statements on what is neither a known command nor an element: {unknown}")
 
     def _run_file(self, text: str, path: Path) -> None:
         self._size += len(text)

@@ -8,8 +8,8 @@ from collections import Counter, defaultdict
 from dataclasses import replace
 from typing import Any
 
-from ...errors import FileError
-from ..text import listing, notify
+from ...errors import FileError, warn
+from ..text import listing
 from . import vocabulary
 from .builder import Ring
 from .definitions import Element
@@ -26,7 +26,7 @@ def ring_from(found: dict[str, Any], name: str, place: str) -> tuple[Ring, list[
     values = _Values(found)
     radiates = bool(found["beam"] and found["beam"]["radiate"])
     if radiates:
-        notify(f"{place}: radiation is left off, and so is any tapering")
+        warn(f"{place}: radiation is left off, and so is any tapering")
     dropped = {*(["ktap"] if radiates else []), "chkick", "cvkick"}  # the nodes hold the corrections
     defined = {}
     for key, (kind, given) in found["elements"].items():
@@ -54,10 +54,10 @@ def ring_from(found: dict[str, Any], name: str, place: str) -> tuple[Ring, list[
     if not elements:
         raise FileError(f"{place}: the sequence {name} is empty")
     if changed := [key for key, element in elements.items() if element.fixed_length is not None]:
-        notify(f"as in MAD-X, these keep the lengths that they had at USE: {listing(changed)}")
+        warn(f"as in MAD-X, these keep the lengths that they had at USE: {listing(changed)}")
     solenoids = {key: one for key, one in elements.items() if one.kind == "solenoid" and "l" in one.values}
     if off := [key for key, one in solenoids.items() if "ks" not in one.values]:
-        notify(f"these solenoids are off, and MAD-X gives ks its value once, at the definition: {listing(off)}")
+        warn(f"these solenoids are off, and MAD-X gives ks its value once, at the definition: {listing(off)}")
     values.report()
     bv = float(found["beam"]["bv"]) if found["beam"] else 1.0
     return Ring(name, slots, elements, values.variables, bv, found["options"]), ends
@@ -110,7 +110,7 @@ class _Values:
     def report(self) -> None:
         lacked = {cause for value in self._taken for cause in self.variables.now(value).lacked}
         if fixed := sorted(cause for cause in lacked if isinstance(cause, Unknowable)):
-            notify(f"these expressions are fixed at MAD-X's present values, and follow no knob: {listing(fixed)}")
+            warn(f"these expressions are fixed at MAD-X's present values, and follow no knob: {listing(fixed)}")
 
     def _value(self, number: float, expression: str | None) -> Value:
         if (number, expression) not in self._known:

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ...errors import FileError
-from ..text import notify, one_line
+from ...errors import FileError, warn
+from ..text import one_line
 from .expressions import NAME
 
 QUOTED_LENGTH = 60  # characters of a statement that a message quotes
@@ -137,7 +137,7 @@ def _split(text: str, path: Path, line: int, within: bool = False) -> Iterator[S
     if rest := text[start:].strip():
         unfinished = Statement(rest, path, line + text.count("\n", start, _after_blanks(text, start)))
         if within:
-            notify(f"{unfinished}: skipped, as in MAD-X, for want of a semicolon: {unfinished.quoted}")
+            warn(f"{unfinished}: skipped, as in MAD-X, for want of a semicolon: {unfinished.quoted}")
         elif rest.lower() not in ("return", "stop", "exit", "quit") and not re.fullmatch(r"(#.*\s*)+", rest):
             raise unfinished.error("the file is cut off or is not a lattice, as it ends in mid-statement")
 

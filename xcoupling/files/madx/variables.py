@@ -8,8 +8,8 @@ import re
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from ...errors import FileError
-from ..text import listing, notify
+from ...errors import FileError, warn
+from ..text import listing
 from .expressions import NUMBER, OPERATORS, NeedsMadx, Program, evaluate, parse
 from .statements import ADVICE, Given, Statement, items
 
@@ -114,7 +114,7 @@ class Variables:
     def assign(self, name: str, value: Value, constant: bool = False) -> None:
         if (fixed := self._constants.get(name)) is not None:
             if self.now(value).number != fixed:
-                notify(f"{name} is a constant and keeps its value {fixed!r}, as in MAD-X")
+                warn(f"{name} is a constant and keeps its value {fixed!r}, as in MAD-X")
             return
         if constant:
             value = self.now(value)
@@ -192,9 +192,9 @@ class Variables:
         """Say once which variables count as zero. Those defined too late come first: they are rarely meant."""
         missing = {name for value in values for name in self.now(value).lacked if not isinstance(name, Unknowable)}
         if late := sorted(missing & self.assigned.keys()):
-            notify(f"used with '=' before they have a value, and counted as zero there: {listing(late)}")
+            warn(f"used with '=' before they have a value, and counted as zero there: {listing(late)}")
         if never := sorted(missing - self.assigned.keys(), key=lambda name: (len(name), name)):
-            notify(f"undefined variables that count as zero: {listing(never)}")
+            warn(f"undefined variables that count as zero: {listing(never)}")
 
     def _compares(self, comparison: str, origin: Statement) -> bool | None:
         parts = [part.strip() for part in _COMPARISON.split(comparison)]
@@ -204,5 +204,5 @@ class Variables:
         if not (math.isfinite(left.number) and math.isfinite(right.number)):
             return None
         if lacked := left.lacked | right.lacked:
-            notify(f"undefined, and counted as zero in a condition: {listing(sorted(lacked))}")
+            warn(f"undefined, and counted as zero in a condition: {listing(sorted(lacked))}")
         return _COMPARE[parts[1]](left.number, right.number)

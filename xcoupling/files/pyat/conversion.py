@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ...errors import FileError
+from ...errors import FileError, warn
 from ...linear.symplectic import Array
 from ...progress import WatchedElements
 from ...tracking.cavities import PYAT_BETA
 from ...tracking.radiation import PYAT_RADIATORS
 from ..agreement import SourceOptics, check_conversion
 from ..rings import MAX_ELEMENTS
-from ..text import blamed_on, listing, notify
+from ..text import blamed_on, listing
 from .frames import is_aligned, placed
 from .magnets import Parts, native, unread
 from .maps import taylor_map
@@ -90,18 +90,18 @@ def _parts(one: Pass, orbit: Array, beta0: float, path: Path) -> Parts:
 
 def _report(passes: list[Pass], groups: list[Parts], periods: int, path: Path) -> None:
     if periods > 1:
-        notify(f"{path}: the file holds one of {periods} periods, which is repeated to make the ring")
+        warn(f"{path}: the file holds one of {periods} periods, which is repeated to make the ring")
     mapped = {
         one.element.FamName: None
         for one, group in zip(passes, groups, strict=True)
         if dict(group)[""]["__class__"] == "SecondOrderTaylorMap" and one.method not in _POLYNOMIAL
     }
     if mapped:
-        notify(f"{path}: elements that xtrack lacks become maps of second order about the orbit: {listing(mapped)}")
+        warn(f"{path}: elements that xtrack lacks become maps of second order about the orbit: {listing(mapped)}")
     if ignored := {f"{name} of {one.element.FamName}": None for one in passes for name in unread(one)}:
-        notify(f"{path}: left out, as pyAT does with this PassMethod and MaxOrder: all or some of {listing(ignored)}")
+        warn(f"{path}: left out, as pyAT does with this PassMethod and MaxOrder: all or some of {listing(ignored)}")
     if abs((reference := passes[-1].reference[1]) - 1) > REFERENCE_ROUNDING:
-        notify(f"{path}: pyAT ends with {reference:.6g} times the reference momentum, but the line keeps the first")
+        warn(f"{path}: pyAT ends with {reference:.6g} times the reference momentum, but the line keeps the first")
 
 
 def _unique(families: list[str]) -> list[str]:

@@ -15,7 +15,7 @@ from typing import Any
 
 import xtrack as xt
 
-from ...errors import FileError, unknown_name
+from ...errors import FileError, unknown_name, warn
 from .. import text as files
 from ..literals import is_plain
 from ..saved_lines import null_fields, report_nulls
@@ -93,7 +93,7 @@ def _load(reader: Any, data: bytes, path: Path, **options: str) -> xt.Line:
         raise FileError(f"{path}: pyAT cannot read one of the elements ({skipped[0]})")
     if remarks:
         more = f" (and {len(remarks) - 1} more remarks)" if len(remarks) > 1 else ""
-        files.notify(f"{path}: pyAT remarks: {remarks[0]}{more}")
+        warn(f"{path}: pyAT remarks: {remarks[0]}{more}")
     if not len(ring):
         raise FileError(f"{path}: the ring is empty")
     # Tracking imports a module by the name of each pass method, so only pyAT's own are let through.
