@@ -11,7 +11,6 @@ A change of the modes is written in the modes themselves: `mixing[k, j]` is what
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -24,10 +23,11 @@ from ..tracking.field_maps import with_canonical_momenta
 from ..tracking.momentum import velocity_ratio
 from ..tracking.probes import DELTA, ZETA
 from ..tracking.ring import nearby
+from ..tracking.threads import side_by_side, spare_core
 from ..tracking.transfer import Transfer
 from .columns import CHROMATIC_COUPLING, SECOND_DISPERSION
 from .driving_terms import contributions
-from .modes import FLIP_SHARE, Complex, area, components, lattice_functions, propagate, vectors
+from .modes import FLIP_SHARE, Complex, area, components, coupling_functions, projection, propagate, vectors
 from .periodic import PeriodicOptics, closed_dispersion
 
 # xtrack's step in δ. It is shortened until the phases are this close to linear in it, in rad.
@@ -40,6 +40,8 @@ COUPLED = 1e-3
 NUDGE = 1e-5
 # Eigenvalues this close turn the noise of the matrices into a mixing, and this close cannot be told apart.
 NEAR, DEGENERATE = 1e-3, 1e-8
+# Rows from which the work above and below the orbit's δ is worth a thread each.
+THREADED_ROWS = 1000
 
 Parts = tuple[dict[str, Any], dict[str, Any]]
 
@@ -63,14 +65,13 @@ def ring_chromatics(optics: PeriodicOptics, per_delta: Array) -> Parts:
     mixing, defined = _periodic_mixing(kicks, tunes, noise)
     dv = _gauged(v, added.dv + _mixed(mixing, v), 0)
     higher, lower = (closed_dispersion(side) for side in added.sides)
-    columns = _columns(transfer, v, dv, per_delta, (higher - lower) / (2 * added.step))
 
     dq = kicks.diagonal().imag / (2 * np.pi)
     returning = np.vstack([kicks[:, :2], kicks[:, 2:].conj()])  # [j, k]: what each of the four gains of mode k + 1
     ddq = (added.curvature + 2 * (mixing * returning.T).sum(axis=1).imag) / (2 * np.pi)
-    nudge = _nudge(v, dv)
-    ends = [contributions(v + e * dv, transfer.s, tunes + e * dq).sum(axis=1) for e in (nudge, -nudge)]
-    terms = (ends[0] - ends[1]) / (2 * nudge)
+    slopes = _slopes(v, dv, lambda v, e: {"terms": contributions(v, transfer.s, tunes + e * dq).sum(axis=1)})
+    terms = slopes.pop("terms")
+    columns = _columns(transfer, v, dv, per_delta, (higher - lower) / (2 * added.step), slopes)
     if not defined:
         warn(
             "the tunes are equal and nothing couples the planes but the momentum, so the modes have no derivative: "
@@ -103,7 +104,7 @@ def line_chromatics(
         raise CouplingError("chrom=True needs a constant momentum, and this line's RF is on: give method='4d'")
 
     def beside(step: float) -> Transfer:
-        shifted = replace(stretch, delta=stretch.delta + step)
+        shifted = stretch.off_momentum(step)
         orbit = transfer.orbit[:, 0] + step * per_delta[:, 0]
         return with_canonical_momenta(along(shifted, orbit, transfer.frame, apertures=False), closed=False)
 
@@ -113,25 +114,33 @@ def line_chromatics(
     for side, step in zip(added.sides, (added.step, -added.step), strict=True):
         start = np.linalg.solve(side.maps[..., anchor], [*(per_delta[:, anchor] + step * second), 0, 1])
         dispersions.append(start @ side.maps[:4] / (start @ side.maps[DELTA]))
-    columns = _columns(transfer, v, dv, per_delta, (dispersions[0] - dispersions[1]) / (2 * added.step))
+    columns = _columns(transfer, v, dv, per_delta, (dispersions[0] - dispersions[1]) / (2 * added.step), _slopes(v, dv))
     columns["dzeta"] -= columns["dzeta"][anchor]
     return columns
 
 
 def _added(transfer: Transfer, v: Complex, anchor: int, beside: Callable[[float], Transfer], step: float) -> _Added:
     w, step = components(v[..., anchor]), step * min(1.0, 10 * transfer.size) * (1 + transfer.stretch.delta)
+
+    def side(step: float) -> tuple[Transfer, Array, Complex]:
+        """With the phases that the modes gain, and the modes turned back by those."""
+        found = beside(step)
+        modes = propagate(found.matrices, np.linalg.solve(found.matrices[..., anchor], w))
+        gains = _products(v, modes)
+        modes *= (gains.conj() / np.abs(gains))[:, None]
+        return found, np.angle(gains), modes
+
     for _ in range(SHORTENINGS):
         try:
-            sides = beside(step), beside(-step)
+            (above, ahead, higher), (below, behind, lower) = side_by_side(side, (step, -step), _is_long(v))
         except ClosedOrbitError:
             step /= 10
             continue
-        higher, lower = (propagate(side.matrices, np.linalg.solve(side.matrices[..., anchor], w)) for side in sides)
-        phases = np.angle([_products(v, higher), _products(v, lower)])
-        if np.abs(phases[0] + phases[1]).max() < STRAIGHT and np.abs(phases).max() < 1:
-            turned = (np.cos(phases) - 1j * np.sin(phases))[:, :, None]
-            dv = higher * turned[0] - lower * turned[1] + 1j * (phases[0] - phases[1])[:, None] * v
-            return _Added(dv / (2 * step), (phases[0] + phases[1])[:, -1] / step**2, sides, step)
+        if np.abs(ahead + behind).max() < STRAIGHT and np.abs([ahead, behind]).max() < 1:
+            higher -= lower
+            higher += 1j * (ahead - behind)[:, None] * v
+            higher *= 0.5 / step
+            return _Added(higher, (ahead + behind)[:, -1] / step**2, (above, below), step)
         step /= 10
     raise CouplingError(f"the optics have no derivative by the momentum: they are not linear in a δ of {10 * step:.0e}")
 
@@ -176,7 +185,8 @@ def _given_mixing(v: Complex, given: dict[str, float]) -> Complex:
     symmetric = np.zeros((4, 4, len(pairs)))
     symmetric[*pairs.T, np.arange(len(pairs))] = symmetric[*pairs.T[::-1], np.arange(len(pairs))] = 1.0
     changes = vectors(np.tensordot(components(v) @ J, symmetric, 1))  # every symplectic one
-    found = _functions(np.repeat(v[..., None], len(pairs), axis=-1), changes)
+    same = np.repeat(v[..., None], len(pairs), axis=-1)
+    found = _functions(same, _slopes(same, changes))
     found |= {f"{name}_re": found[name].real for name in ("df1001", "df1010")}
     found |= {f"{name}_im": found[name].imag for name in ("df1001", "df1010")}
     weights = np.linalg.lstsq(np.nan_to_num([found[name] for name in names]), wanted, rcond=1e-8)[0]
@@ -195,28 +205,40 @@ def _gauged(v: Complex, dv: Complex, anchor: int) -> Complex:
     return dv - 1j * _phase_slopes(v[..., anchor, None], dv[..., anchor, None])[:, None] * v
 
 
-def _nudge(v: Complex, dv: Complex) -> float:
-    return NUDGE / max(1.0, float((np.abs(dv).sum(axis=0) / np.abs(v).sum(axis=0)).max()))
+def _is_long(v: Complex) -> bool:
+    return v.shape[-1] >= THREADED_ROWS and spare_core()
+
+
+def _slopes(v: Complex, dv: Complex, more: Callable[[Complex, float], dict[str, Any]] | None = None) -> dict[str, Any]:
+    """The derivatives of the main functions and of the coupling, and of `more` functions of the modes and of δ."""
+    sizes = (np.abs(modes.real).sum(axis=0) + np.abs(modes.imag).sum(axis=0) for modes in (dv, v))
+    nudge = NUDGE / max(1.0, float(np.divide(*sizes).max()))
+
+    def nudged(e: float) -> dict[str, Any]:
+        there = v + e * dv
+        functions = projection(there, "x", 1) | projection(there, "y", 2) | coupling_functions(there)
+        return functions | (more(there, e) if more else {})
+
+    higher, lower = side_by_side(nudged, (nudge, -nudge), _is_long(v))
+    return {name: (higher[name] - lower[name]) * (0.5 / nudge) for name in higher}
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # where the planes are exchanged exactly, betx is 0
-def _functions(v: Complex, dv: Complex) -> dict[str, Any]:
+def _functions(v: Complex, slopes: dict[str, Any]) -> dict[str, Any]:
     """Montague's chromatic functions as xtrack defines them, and the derivatives of the driving terms."""
-    nudge = _nudge(v, dv)
-    higher, lower = (lattice_functions(v + e * dv) for e in (nudge, -nudge))
-    columns = {f"d{name}": (higher[name] - lower[name]) / (2 * nudge) for name in ("f1001", "f1010")}
-    for plane, mode in ("x1", "y2"):
-        (beta, dbeta), (alpha, dalpha) = (
-            ((higher[name] + lower[name]) / 2, (higher[name] - lower[name]) / (2 * nudge))
-            for name in (f"bet{plane}{mode}", f"alf{plane}{mode}")
-        )
-        b, a = dbeta / beta, dalpha - alpha * dbeta / beta
+    columns = {f"d{name}": slopes[name] for name in ("f1001", "f1010")}
+    for plane, mode in (("x", 1), ("y", 2)):
+        beta, alpha, _ = projection(v, plane, mode).values()
+        b = slopes[f"bet{plane}{mode}"] / beta
+        a = slopes[f"alf{plane}{mode}"] - alpha * b
         columns |= {f"b{plane}_chrom": b, f"a{plane}_chrom": a, f"w{plane}_chrom": np.sqrt(a * a + b * b)}
     return columns
 
 
-def _columns(transfer: Transfer, v: Complex, dv: Complex, per_delta: Array, second: Array) -> dict[str, Any]:
+def _columns(
+    transfer: Transfer, v: Complex, dv: Complex, per_delta: Array, second: Array, slopes: dict[str, Any]
+) -> dict[str, Any]:
     dmux, dmuy = _phase_slopes(v, dv) / (2 * np.pi)
     dzeta = np.append(per_delta[:, 0], [0, 1]) @ transfer.maps[ZETA]
-    columns = {"dmux": dmux, "dmuy": dmuy, "dzeta": dzeta} | _functions(v, dv)
+    columns = {"dmux": dmux, "dmuy": dmuy, "dzeta": dzeta} | _functions(v, slopes)
     return columns | dict(zip(SECOND_DISPERSION, second, strict=True))

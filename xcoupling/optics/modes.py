@@ -53,41 +53,56 @@ def _dot(a: Complex, b: Complex) -> Array:
     return a.real * b.real + a.imag * b.imag
 
 
+def projection(v: Complex, plane: str, mode: int) -> dict[str, Array]:
+    """Mais and Ripken's β, α and γ of one mode in one plane."""
+    position, momentum = v[mode - 1, :2] if plane == "x" else v[mode - 1, 2:]
+    values = _dot(position, position), -_dot(position, momentum), _dot(momentum, momentum)
+    return {f"{name}{plane}{mode}": value for name, value in zip(("bet", "alf", "gam"), values, strict=True)}
+
+
 def lattice_functions(v: Complex) -> dict[str, Any]:
     """The table's columns that follow from the modes at each row alone."""
-    columns: dict[str, Any] = {}
-    for plane, mode in ("x1", "y1", "x2", "y2"):
-        position, momentum = v[int(mode) - 1, :2] if plane == "x" else v[int(mode) - 1, 2:]
-        columns[f"bet{plane}{mode}"] = _dot(position, position)
-        columns[f"alf{plane}{mode}"] = -_dot(position, momentum)
-        columns[f"gam{plane}{mode}"] = _dot(momentum, momentum)
+    columns = projection(v, "x", 1) | projection(v, "y", 1) | projection(v, "x", 2) | projection(v, "y", 2)
     share = area(v[0, 0], v[0, 1])
     flipped = share < FLIP_SHARE
-    return columns | {"x_share": share, "mode_flipped": flipped} | _edwards_teng(v, flipped)
-
-
-def _edwards_teng(v: Complex, flipped: NDArray[np.bool_]) -> dict[str, Any]:
-    """The decoupled parameters. In the flipped form mode 2 takes the horizontal plane and mode 1 the vertical one."""
-    a, b = np.where(flipped, v[::-1], v) if flipped.any() else v
+    a, b = _by_plane(v, flipped)
     g2 = area(a[0], a[1])
-    g = np.sqrt(g2)
-    y_size2 = _dot(b[2], b[2])
     beta_a, alpha_a = _dot(a[0], a[0]) / g2, -_dot(a[0], a[1]) / g2
-    beta_b, alpha_b = y_size2 / g2, -_dot(b[2], b[3]) / g2
-    # The rows of Sagan and Rubin's normalised C are the vertical mode's normalised x and px, its y being real.
-    gauge = b[2].conj() * (y_size2 * beta_a) ** -0.5
-    upper, lower = b[0] * gauge, (alpha_a * b[0] + beta_a * b[1]) * gauge
-    weight = 0.25 / g
-    return {
+    beta_b, alpha_b = _dot(b[2], b[2]) / g2, -_dot(b[2], b[3]) / g2
+    columns |= {
+        "x_share": share,
+        "mode_flipped": flipped,
         "betx_edw_teng": np.where(flipped, beta_b, beta_a),
         "alfx_edw_teng": np.where(flipped, alpha_b, alpha_a),
         "bety_edw_teng": np.where(flipped, beta_a, beta_b),
         "alfy_edw_teng": np.where(flipped, alpha_a, alpha_b),
-        "g_edw_teng": g,
+        "g_edw_teng": np.sqrt(g2),
         "r11_edw_teng": area(a[1], a[2]) / g2,
         "r12_edw_teng": area(a[2], a[0]) / g2,
         "r21_edw_teng": area(a[1], a[3]) / g2,
         "r22_edw_teng": area(a[3], a[0]) / g2,
+    }
+    return columns | _normalised_coupling(b, g2, beta_a, alpha_a)
+
+
+def coupling_functions(v: Complex) -> dict[str, Any]:
+    """Of those columns, only Sagan and Rubin's normalised C, and f1001 and f1010."""
+    a, b = _by_plane(v, area(v[0, 0], v[0, 1]) < FLIP_SHARE)
+    g2 = area(a[0], a[1])
+    return _normalised_coupling(b, g2, _dot(a[0], a[0]) / g2, -_dot(a[0], a[1]) / g2)
+
+
+def _by_plane(v: Complex, flipped: NDArray[np.bool_]) -> Complex:
+    """In the flipped form mode 2 takes the horizontal plane and mode 1 the vertical one."""
+    return np.where(flipped, v[::-1], v) if flipped.any() else v
+
+
+def _normalised_coupling(b: Complex, g2: Array, beta_a: Array, alpha_a: Array) -> dict[str, Any]:
+    """The rows of C are the normalised x and px of the vertical mode `b`, its y being real."""
+    gauge = b[2].conj() * (_dot(b[2], b[2]) * beta_a) ** -0.5
+    upper, lower = b[0] * gauge, (alpha_a * b[0] + beta_a * b[1]) * gauge
+    weight = 0.25 / np.sqrt(g2)
+    return {
         "cbar11": upper.real.copy(),
         "cbar12": upper.imag.copy(),
         "cbar21": lower.real.copy(),

@@ -73,16 +73,19 @@ def probed_like(known: Transfer, stretch: Stretch, z: Array) -> Transfer:
     The derivatives by δ are one-sided, over a shorter step. Their error all but cancels between two such neighbours.
     """
     axes, steps = [0, 1, 2, 3, DELTA], np.zeros((6, 10))
-    steps[:4, 1:9], steps[DELTA, 9] = AMPLITUDE * np.hstack([known.frame, -known.frame]), DELTA_STEP / 10
+    steps[:4, 1:5], steps[DELTA, 5], steps[:4, 6:] = AMPLITUDE * known.frame, DELTA_STEP / 10, -AMPLITUDE * known.frame
     data, p0c = stretch.record(stretch.states(z[:, None]) + steps)
-    plus, minus, weights = [1, 2, 3, 4, 9], [5, 6, 7, 8, 0], np.zeros((6, 5))
-    weights[axes] = np.linalg.inv((data[plus, :, 0] - data[minus, :, 0])[:, axes])
-    maps = np.empty((6, 6, stretch.count + 1))
+    maps, weights = np.empty((6, 6, stretch.count + 1)), np.zeros((6, 5))
     for rows in _blocks(stretch):
-        maps[..., rows] = np.tensordot(weights, data[plus, :S, rows] - data[minus, :S, rows], 1)
+        spans = data[1:6, :S, rows]
+        spans[:4] -= data[6:, :S, rows]
+        spans[4] -= data[0, :S, rows]
+        if not rows.start:
+            weights[axes] = np.linalg.inv(spans[:, axes, 0])
+        np.matmul(weights, spans.swapaxes(0, 1), out=maps[..., rows])
     maps[ZETA, ZETA] = 1.0
     orbit = data[0].copy()
-    return Transfer(stretch, orbit[S], p0c, orbit[:S], maps.swapaxes(0, 1), known.frame, 1.0, known.error)
+    return Transfer(stretch, orbit[S], p0c, orbit[:S], maps, known.frame, 1.0, known.error)
 
 
 def refined(transfer: Transfer) -> Transfer:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import xtrack as xt
 
@@ -82,7 +80,7 @@ def around(ring: Stretch, apertures: bool, co_guess: Guess = None) -> Transfer:
 
 def nearby(ring: Transfer, step: float, dispersion: Array) -> Transfer:
     """The same ring at a δ that is `step` higher, given the `dispersion` (4,) at its start."""
-    stretch, guess = replace(ring.stretch, delta=ring.stretch.delta + step), ring.orbit[:, 0] + step * dispersion
+    stretch, guess = ring.stretch.off_momentum(step), ring.orbit[:, 0] + step * dispersion
     return with_canonical_momenta(_in_one_pass(stretch, guess, False, ring), closed=True)
 
 

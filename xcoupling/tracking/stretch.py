@@ -19,11 +19,9 @@ from numpy.typing import NDArray
 from ..errors import ClosedOrbitError
 from ..linear.symplectic import Array
 from .probes import DELTA, RECORDED, ZETA, Loss, Probes, S, Species, private_names
-from .threads import side_by_side, spare_core
+from .threads import THREADED_WORK, side_by_side, spare_core
 from .tracker import Tracker
 
-# Probes times elements from which a second thread pays: about a millisecond of tracking.
-THREADED_WORK = 5000
 # xtrack's codes for a lost particle, from its headers/particle_states.h and xcoll's. The last is our own.
 LOST_ON_APERTURE, LOST_ON_GLOBAL_LIMIT, RANDOM, NOT_FINITE = 0, -1, -20, 1
 CAUSES = {
@@ -83,6 +81,10 @@ class Stretch:
     def part(self, begin: int, end: int, **entry: Any) -> Stretch:
         """The elements from `begin` to before `end`, counted along this stretch."""
         return replace(self, first=(self.first + begin) % self.tracker.size, count=end - begin, **entry)
+
+    def off_momentum(self, step: float) -> Stretch:
+        """The same at a δ that is `step` higher, with a tracker of its own, so that a thread can have it."""
+        return replace(self, tracker=self.tracker.twin(), delta=self.delta + step)
 
     def timed(self) -> list[int]:
         """Where along the stretch the timed elements are, as far as they are known."""

@@ -305,6 +305,12 @@ class Tracker:
         words[models[words[models] == LINEAR_EDGE]] = FULL_EDGE
         self.tapers = True
 
+    def twin(self) -> Tracker:
+        """A tracker of the same memory that keeps what it finds out to itself."""
+        other = copy.copy(self)
+        other.timed = dict(self.timed)
+        return other
+
     def frozen(self) -> Tracker | None:
         """A tracker of the line as it is now, whatever becomes of it. None if that would take too much memory."""
         with private_names():
