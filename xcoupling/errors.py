@@ -6,11 +6,15 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .linear.stability import Stability
+
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class CouplingError(ValueError):
@@ -52,8 +56,21 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> CouplingError
     return CouplingError(f"no {what} named {name!r}" + (f"; did you mean {', '.join(near)}?" if near else ""))
 
 
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep this thread's warnings in a list, instead of giving them."""
+    token = _COLLECTED.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Give a `CouplingWarning` at the line of the user's code that called into the package."""
+    if (messages := _COLLECTED.get()) is not None:
+        messages.append(message)
+        return
     package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -10,7 +10,7 @@ from cpymad.madx import Madx
 import xcoupling as xcp
 from support.machines import machine, needs_shared
 from support.study_rings import LEP_KNOBS, SKEWS, add, borrowed, definitions, fodo, roll_quadrupoles, tune_gap
-from xcoupling.studies import sensitivity
+from xcoupling.tracking.changes import Frame
 
 
 def rolled_fodo(seed=0, size=2e-3):
@@ -167,7 +167,7 @@ def test_nothing_changes_until_apply_even_after_an_interrupt(monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(sensitivity, "_stirred", interrupt)
+        patch.setattr(Frame, "again", interrupt)
         xcp.correct(line, SKEWS)
     assert definitions(line) == before
     correction.apply()

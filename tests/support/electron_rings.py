@@ -8,6 +8,7 @@ import numpy as np
 import xtrack as xt
 
 import xcoupling as xcp
+from support.study_rings import named
 
 
 def uniform_ring(index, *, p0c=1e9, voltage=0.0, skew=0.0, roll=0.0, lens=0.0, parts=8):
@@ -60,6 +61,16 @@ def pyat_ring(name, roll, offset=2e-6):
         ring = at.Lattice([element.deepcopy() for element in whole], **whole.attrs)
     for element in ring.select(at.Quadrupole) if roll else ():
         element.transform(tilt=rng.normal(0, roll), dy=rng.normal(0, offset))
+    return ring
+
+
+def esrf_in_pyat(line):
+    """The rolls and skews of a loaded ESRF, in pyAT's own ring."""
+    ring = pyat_ring("esrf", 0)
+    for element, name in zip(ring.select(at.Quadrupole), named(line, xt.Quadrupole), strict=True):
+        element.transform(tilt=line[name].rot_s_rad)
+    for element, name in zip(ring.select(at.Sextupole), named(line, xt.Sextupole), strict=True):
+        element.PolynomA[1] = line[name].ksl[1] / element.Length
     return ring
 
 

@@ -27,6 +27,14 @@ def single(name: str, value: ArrayLike) -> float:
     return float(array)
 
 
+def whole(name: str, value: ArrayLike, least: int = 1) -> int:
+    """`value` as one whole number."""
+    number = single(name, value)
+    if not number.is_integer() or number < least:
+        raise CouplingError(f"{name} must be a whole number from {least} on, not {value!r}")
+    return int(number)
+
+
 def window(name: str, value: ArrayLike) -> tuple[float, float]:
     """`value` as the two ends of a range."""
     ends = finite(name, value)

@@ -29,6 +29,7 @@ from .columns import CHROMATIC_COUPLING, SECOND_DISPERSION
 from .driving_terms import contributions
 from .modes import FLIP_SHARE, Complex, area, components, coupling_functions, projection, propagate, vectors
 from .periodic import PeriodicOptics, closed_dispersion
+from .perturbation import NUDGE, periodic_mixing
 
 # xtrack's step in δ. It is shortened until the phases are this close to linear in it, in rad.
 STEP, STRAIGHT, SHORTENINGS = 5e-5, 3e-4, 5
@@ -36,10 +37,6 @@ STEP, STRAIGHT, SHORTENINGS = 5e-5, 3e-4, 5
 HIGH_TUNE, LONGEST = 20.0, 6.0
 # The part of a mode in the other plane from which its chromatic coupling shows in Montague's functions.
 COUPLED = 1e-3
-# The relative change of the modes over which the table's columns are differenced: linear, and far above rounding.
-NUDGE = 1e-5
-# Eigenvalues this close turn the noise of the matrices into a mixing, and this close cannot be told apart.
-NEAR, DEGENERATE = 1e-3, 1e-8
 # Rows from which the work above and below the orbit's δ is worth a thread each.
 THREADED_ROWS = 1000
 
@@ -62,7 +59,7 @@ def ring_chromatics(optics: PeriodicOptics, per_delta: Array) -> Parts:
     added = _added(transfer, v, 0, lambda step: nearby(transfer, step, per_delta[:, 0]), longer * STEP)
     kicks = _in_modes(added.dv[..., -1], v[..., -1])
     noise = 10 * max(side.error for side in added.sides) / added.step
-    mixing, defined = _periodic_mixing(kicks, tunes, noise)
+    mixing, defined = periodic_mixing(kicks, tunes, noise)
     dv = _gauged(v, added.dv + _mixed(mixing, v), 0)
     higher, lower = (closed_dispersion(side) for side in added.sides)
 
@@ -158,16 +155,6 @@ def _in_modes(dv: Complex, v: Complex) -> Complex:
 def _mixed(mixing: Complex, v: Complex) -> Complex:
     modes = (*v, *v.conj())  # one by one, as BLAS's threads would hog the core that the next tracking needs
     return np.array([sum(weight * mode for weight, mode in zip(row, modes, strict=True)) for row in mixing])
-
-
-def _periodic_mixing(kicks: Complex, tunes: Array, noise: float) -> tuple[Complex, bool]:
-    """The mixing that returns to itself after a turn which adds `kicks`, and whether there is one."""
-    eigenvalues = np.exp(2j * np.pi * np.concatenate([tunes, -tunes]))
-    gaps = eigenvalues[:2, None] - eigenvalues
-    driven = ~np.eye(2, 4, dtype=bool) & ((np.abs(gaps) > NEAR) | (np.abs(kicks) > noise))
-    apart = np.abs(gaps) > DEGENERATE
-    mixing = np.divide(kicks * eigenvalues, gaps, out=np.zeros_like(kicks), where=driven & apart)
-    return mixing, bool(apart[driven].all())
 
 
 def _given_mixing(v: Complex, given: dict[str, float]) -> Complex:

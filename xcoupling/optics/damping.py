@@ -35,14 +35,21 @@ class Turn:
         From these coordinates to the real ones at the start.
     segments : (cavities + 1, 6, 6)
         What the cavities have done to the coordinates before the first, and after each.
-    at_end : (slices, 2, 6, 6)
-        From the real coordinates at both ends of each radiating slice to these coordinates at the end of the turn.
+    undamped : (6, 6)
+        The turn without radiation.
+    at_start, at_end : (slices, 2, 6, 6)
+        From the real coordinates at both ends of each radiating slice to these, at the start and the end of the turn.
+    damping : (slices, 6, 6)
+        What each slice takes from the coordinates, at the start.
     """
 
     damped: DampedTurn
     frame: Array
     segments: Array
+    undamped: Array
+    at_start: Array
     at_end: Array
+    damping: Array
 
 
 def slip_per_delta(optics: PeriodicOptics, dispersion: Array) -> float:
@@ -54,7 +61,7 @@ def one_turn(optics: PeriodicOptics, dispersion: Array, photons: Emission, rows:
     """The turn with cavities at `rows` whose dδ/dzeta are `slopes`, or with none."""
     slip = slip_per_delta(optics, dispersion)
     root = np.abs(slip / slopes.sum()) ** 0.25 if len(rows) else 1.0  # of the longitudinal β
-    frame = _frame(optics.normal_form.W, dispersion, root)
+    frame = dispersive_frame(optics.normal_form.W, dispersion, root)
     gaps = np.abs(np.subtract.outer(np.cos(2 * np.pi * NOMINAL_TUNES), np.cos(2 * np.pi * optics.normal_form.tunes)))
     tune = 0.0 if len(rows) else NOMINAL_TUNES[gaps.min(axis=1).argmax()]
     bare = rotation6(np.append(optics.normal_form.tunes, tune))
@@ -76,10 +83,11 @@ def one_turn(optics: PeriodicOptics, dispersion: Array, photons: Emission, rows:
     kicks = emitted(inverses, photons.slopes).mean(axis=1)
     momenta = maps[:, :, 1:4:2] - photons.slopes[..., None] * maps[:, :, None, DELTA]
     lost = photons.loss / (1 + optics.transfer.stretch.delta)
-    shrinking = np.einsum("n,neik,nekj->ij", lost / 2, inverses[..., 1:4:2], momenta, optimize=True)
-    half = expm(-(kicks.T @ gradient + shrinking) / 2)
-    to_end = bare @ segments[-1] @ half
-    return Turn(DampedTurn(to_end @ half), frame, np.array(segments), to_end @ inverses)
+    shrinking = lost[:, None, None] * (inverses[..., 1:4:2] @ momenta).mean(axis=1)
+    damping = kicks[:, :, None] * gradient[:, None] + shrinking
+    half, undamped = expm(-damping.sum(axis=0) / 2), bare @ segments[-1]
+    to_end = undamped @ half
+    return Turn(DampedTurn(to_end @ half), frame, np.array(segments), undamped, inverses, to_end @ inverses, damping)
 
 
 def emitted(inverses: Array, slopes: Array) -> Array:
@@ -87,9 +95,10 @@ def emitted(inverses: Array, slopes: Array) -> Array:
     return inverses[..., DELTA] + (inverses[..., 1:4:2] @ slopes[..., None])[..., 0]
 
 
-def _frame(w: Array, dispersion: Array, root: float) -> Array:
-    frame = np.zeros((6, 6))
-    frame[:4, :4], frame[:4, DELTA] = w, dispersion / root
-    frame[ZETA, :4] = dispersion @ J @ w
-    frame[ZETA, ZETA], frame[DELTA, DELTA] = root, 1 / root
+def dispersive_frame(w: Array, dispersion: Array, root: float = 1.0) -> Array:
+    """The symplectic matrices (..., 6, 6) with the transverse parts `w` (..., 4, 4) and the `dispersion` (..., 4)."""
+    frame = np.zeros((*w.shape[:-2], 6, 6))
+    frame[..., :4, :4], frame[..., :4, DELTA] = w, dispersion / root
+    frame[..., ZETA, :4] = ((dispersion @ J)[..., None, :] @ w)[..., 0, :]
+    frame[..., ZETA, ZETA], frame[..., DELTA, DELTA] = root, 1 / root
     return frame

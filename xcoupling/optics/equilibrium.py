@@ -52,11 +52,18 @@ NOTABLE_PART = 0.01
 
 @dataclass(frozen=True)
 class Beam:
-    """An equilibrium: its table, and for each row the moments (6, 6) and the centre (6,) that tracking would keep."""
+    """An equilibrium: its table, and for each row the moments (6, 6) and the centre (6,) that tracking would keep.
+
+    It follows from the `optics`, the `photons`, and the `turn` with cavities at the rows `cavities`.
+    """
 
     table: TwissTable
     moments: Array
     centres: Array
+    optics: PeriodicOptics
+    photons: Emission
+    turn: Turn
+    cavities: Indices
 
 
 def equilibrium(line: xt.Line, delta0: float | None = None, *, disable_apertures: bool = False) -> TwissTable:
@@ -144,7 +151,7 @@ def equilibrium_beam(line: xt.Line, delta0: float | None, apertures: bool) -> Be
     if tracker.radiation_is_on:
         centres[:, DELTA] += sawtooth
         centres[:, :4] += 0.0 if tracker.is_tapered() else (dispersion * sawtooth).T
-    return Beam(table, moments, centres)
+    return Beam(table, moments, centres, optics, photons, turn, rows)
 
 
 def _on_time(ring: Stretch, apertures: bool, pyat_beta: float | None) -> tuple[PeriodicOptics, Cavities | None]:
@@ -202,7 +209,7 @@ def _emittances(turn: Turn, optics: PeriodicOptics, photons: Emission, start: Ar
     across /= np.linalg.norm(across, axis=1, keepdims=True) + np.finfo(float).tiny
     tilts = (turn.at_end[..., 1:4:2] @ across[:, None, :, None])[..., 0]
     opening = turn.damped.moments(_diffusion(tilts, weights)) * OPENING_ANGLE / transfer.stretch.species.gamma0**2
-    measures = [emittance_measure(mode) for mode in _labelled(beam_modes6(start + opening), turn.frame)]
+    measures = [emittance_measure(mode) for mode in labelled_modes(beam_modes6(start + opening), turn.frame)]
     scalars = {f"gemitt_{k + 1}": max(np.sum(measure * start), 0.0) for k, measure in enumerate(measures)}
     responses = [turn.damped.sensitivity(measure) for measure in measures[:2]]
 
@@ -227,7 +234,7 @@ def _emittances(turn: Turn, optics: PeriodicOptics, photons: Emission, start: Ar
     return columns, scalars | {"gemitt_2_opening_angle": np.sum(measures[1] * opening)}
 
 
-def _labelled(modes: Array, frame: Array) -> Array:
+def labelled_modes(modes: Array, frame: Array) -> Array:
     """The beam's modes in the order of the ring's. Where they are not those, the more horizontal comes first."""
     shares = area(modes[:, ::2], modes[:, 1::2])
     order = np.argsort(shares[:, 2])

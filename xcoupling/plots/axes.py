@@ -34,3 +34,12 @@ def broken_at_jumps(x: Array, y: Array, jump: float) -> tuple[Array, Array]:
     """With gaps where `y` changes by more than `jump`, as an angle does where it wraps."""
     places = np.flatnonzero(np.abs(np.diff(y)) > jump) + 1
     return np.insert(np.asarray(x, float), places, x[places]), np.insert(y, places, np.nan)
+
+
+def figure_or_new(figure: Any, height: float) -> Any:
+    """`figure`, or a new one that is `height` inches high if it is None."""
+    if figure is not None:
+        return figure
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(8.0, height), layout="constrained")

@@ -3,26 +3,45 @@
 from __future__ import annotations
 
 import os
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xtrack as xt
 
-from ..errors import CouplingError, CouplingWarning, unknown_name
+from ..errors import CouplingError, unknown_name, warn
 from ..files.strengths import write_strengths
-from ..linear.arguments import single
+from ..linear.arguments import single, whole
 from ..linear.symplectic import Array
-from ..tracking.knobs import Knob, knobs_of, restoring, turn
-from .least_squares import Search
-from .sensitivity import NOISE, TERMS, Measure, Reading
+from ..optics.equilibrium import equilibrium
+from ..optics.modes import coupling_functions
+from ..tracking.knobs import Knob, chosen_knobs, knobs_of, restoring, turn
+from ..tracking.selection import Selectors, is_pattern, listed, matching, places
+from ..tracking.tracker import Tracker
+from . import goals
+from .least_squares import Search, Stage, residual
+from .sensitivity import NOISE, Measure, Reading, vertical_dispersion
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # A term counts as cancelled below this fraction of the coupling that there was, or at the noise of the measurement.
 CANCELLED = 1e-3
 # A tune shift that is a change of the working point, beyond the c_minus by which coupling itself parts the tunes.
 TUNE_SHIFT = 0.02
+# The default regularisation for one place. The strongest combination of knobs grows with the number of places.
+REGULARISATION = 0.02
+# A search that is foreseen to gain more than this fraction, and cannot, has not found the best setting.
+UNFINISHED = 0.2
+# The most rounds of cancelling the coupling and putting the tunes back.
+ROUNDS = 6
+# The most knobs that a message names.
+MOST_NAMED = 8
+
+Limits = Mapping[str, tuple[float | None, float | None]]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,11 +53,13 @@ class Correction:
     settings, initial
         Each knob's new and present value.
     before, after
-        `c_minus` and `c_plus`, and with places also the largest `f1001` and `f1010` among them, as moduli.
+        `c_minus` and `c_plus`, and with places also the largest `f1001` and `f1010` among them, as moduli. The term
+        "chromatic" adds `dc_minus` and `df1001`, and "emittance" adds `dy` and `gemitt_2`.
     tunes_before, tunes_after
-        (qx, qy), which the correction does not hold.
+        (qx, qy).
     success
-        Whether the first term fell below 1e-3 of what it was. If not, a warning says why.
+        Whether the first term fell below 1e-3 of what it was or, with more conditions at places than knobs, whether
+        this is the best that they can do. If not, a warning says why.
     message
         What was cancelled, and what kept the knobs from doing more.
     """
@@ -52,10 +73,22 @@ class Correction:
     success: bool
     message: str
     _line: xt.Line = field(repr=False)
+    _addresses: dict[str, str] | None = None  # where the knobs that are no variables were found
+    _curves: pd.DataFrame | None = None
+
+    def _knobs(self) -> list[Knob]:
+        return knobs_of(self._line, [(self._addresses or {}).get(name, name) for name in self.settings], True)
 
     def apply(self) -> None:
         """Set the knobs on the line. As in `line.match`, a value replaces an expression that the knob had."""
-        turn(knobs_of(self._line, self.settings), self.settings.values())
+        turn(self._knobs(), self.settings.values())
+
+    @contextmanager
+    def tried(self) -> Iterator[None]:
+        """Have the settings on the line within a `with` block, and then the knobs' values and expressions back."""
+        with restoring(self._knobs()):
+            self.apply()
+            yield
 
     def to_pandas(self) -> pd.DataFrame:
         """The columns `knob`, `initial`, `setting` and `change`."""
@@ -67,26 +100,36 @@ class Correction:
         return frame
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Write the settings as a strength file, for MAD-X and xtrack to read after the lattice."""
+        """Write the settings as a strength file, for MAD-X and `load` to read after the lattice."""
         results = [f"{name}: {self.before[name]:.6g} -> {self.after[name]:.6g}" for name in self.before]
-        write_strengths(path, self.settings, ["Coupling correction by xcoupling", *results])
+        settings = list(zip(self._knobs(), self.settings.values(), strict=True))
+        write_strengths(path, self._line, settings, ["Coupling correction by xcoupling", *results])
+
+    def plot(self, figure: Any = None) -> Axes:
+        """Draw f1001, f1010 and dy along the ring before and after, above each knob's change. Returns the top axes."""
+        from ..plots.corrections import plot_correction
+
+        if self._curves is None:
+            raise CouplingError("this correction was saved without its optics: compute it again to plot it")
+        return plot_correction(self._curves, self.to_pandas(), figure)
 
     def __repr__(self) -> str:
         results = pd.DataFrame({"before": self.before, "after": self.after}).to_string(float_format="{:.3e}".format)
         results += "\ntunes   ({:.6f}, {:.6f}) -> ({:.6f}, {:.6f})".format(*self.tunes_before, *self.tunes_after)
-        return "\n\n".join(
-            [self.to_pandas().to_string(index=False, float_format="{:.9g}".format), results, self.message]
-        )
+        settings = self.to_pandas().to_string(index=False, float_format="{:.9g}".format, max_rows=40)
+        return "\n\n".join([settings, results, self.message])
 
 
 def correct(
     line: xt.Line,
-    knobs: str | Iterable[str],
+    knobs: Selectors,
     *,
-    at: str | Sequence[str] | None = None,
-    terms: str | Sequence[str] = TERMS,
-    limits: Mapping[str, tuple[float | None, float | None]] | None = None,
-    regularisation: float = 0.02,
+    at: Selectors | None = None,
+    terms: str | Sequence[str] = ("difference", "sum"),
+    limits: Limits | None = None,
+    regularisation: float | None = None,
+    best: int | None = None,
+    tune_knobs: Selectors | None = None,
     delta0: float = 0.0,
     disable_apertures: bool = False,
 ) -> Correction:
@@ -94,60 +137,117 @@ def correct(
 
     Parameters
     ----------
+    knobs
+        Variables, or elements for their skew strengths, by name, type or pattern, as in `response`.
     at
         Elements at whose entries `f1001` and `f1010` should vanish. By default the ring's driving terms should.
     terms
-        "difference", "sum" or both, the more important first: the second gets the freedom that the first leaves.
+        "difference", "sum" and "chromatic", the more important first: each gets the freedom that those before it
+        leave. Or "emittance", which weighs the coupling and the vertical dispersion by their parts in `gemitt_2`.
     limits
-        (lowest, highest) for any of the knobs. None leaves a side open.
+        (lowest, highest) for knobs, by name or pattern. None leaves a side open.
     regularisation
         Combinations of knobs that act more weakly than this, relative to the strongest, are not used: they would
-        stir up much local coupling for a small gain.
+        stir up much local coupling for a small gain. By default 0.02 over the number of places.
+    best
+        Use only so many of the knobs, those that do most.
+    tune_knobs
+        Quadrupole knobs that hold the tunes.
     """
-    handles, order = knobs_of(line, knobs), _order(terms)
-    if not 0 <= single("regularisation", regularisation) < 1:
+    names = goals.term_names(terms)
+    handles = chosen_knobs(line, knobs, "k2s" * (names == ["chromatic"]))
+    quadrupoles = [] if tune_knobs is None else chosen_knobs(line, tune_knobs, "k1")
+    everything = knobs_of(line, [knob.name for knob in handles + quadrupoles], allow_elements=True)
+    tracker, emittance = Tracker(line, quiet=True), names == ["emittance"]
+    rows = np.array(places(tracker, at)) if at is not None else goals.magnet_places(tracker) if emittance else None
+    cut = REGULARISATION / (1 if rows is None else len(rows)) if regularisation is None else regularisation
+    if not 0 <= single("regularisation", cut) < 1:
         raise CouplingError(f"regularisation must be from 0 to below 1, not {regularisation}")
-    initial, bounds = np.array([knob.value for knob in handles]), _bounds(handles, limits or {})
-    measure = Measure(line, handles, at, delta0, not disable_apertures)
-    with restoring(handles):
-        before = measure(initial)
-        search = Search(measure, np.clip(initial, *bounds), bounds, regularisation)
-        search.run(order)
-    values, after = search.values, search.here
-    # The first term is judged by itself. The second may be stirred up by cancelling the first, so by the larger.
-    cancelled = after.sizes[order] <= CANCELLED * np.maximum.accumulate(before.sizes[order])
-    cancelled |= np.abs(after.targets[order]).max(axis=1) <= 10 * NOISE
-    message = _explain(handles, order, cancelled, search)
-    if moved := _tune_shift(before, after) > TUNE_SHIFT + before.summary["c_minus"]:
-        message += f"; the tunes move by {_tune_shift(before, after):.2g}, so some of these knobs also focus"
-    if moved or not cancelled[0]:
-        warnings.warn(message, CouplingWarning, stacklevel=2)
-    settings, present = (dict(zip((k.name for k in handles), x.tolist(), strict=True)) for x in (values, initial))
-    old, new = (tuple(reading.whole_tunes.tolist()) for reading in (before, after))
-    return Correction(settings, present, before.summary, after.summary, old, new, bool(cancelled[0]), message, line)
+    count = len(handles) if best is None else min(whole("best", best), len(handles))
+    initial, bounds = {knob.name: knob.value for knob in everything}, _bounds(everything, limits or {})
+    order = ["difference", "sum", "dispersion"] if emittance else names
+    measure = Measure(line, handles, rows, order, delta0, not disable_apertures)
+
+    with restoring(everything):
+        turn(everything, initial.values())  # so that none follows another
+        if emittance:
+            beam = equilibrium(line, delta0, disable_apertures=disable_apertures)
+            measure.dispersion_weight = goals.dispersion_weight(beam)
+        before = measure(values := np.array([knob.value for knob in handles]))
+        # At places, a first term that cannot be cancelled leaves no freedom, so then all terms count alike.
+        conditions = sum(len(before.conditions[term]) for term in (order if emittance else order[:1]))
+        compromise = rows is not None and conditions > count
+        stages = [goals.together(order, before)] if compromise or emittance else goals.by_priority(order)
+        search = _search(measure, values, before, bounds, cut, stages[0], count)
+        holding = measure.with_knobs(quadrupoles)
+        for _ in range(ROUNDS):
+            search.run(stages)
+            turn(search.measure.knobs, search.values)
+            if not quadrupoles or np.abs(goals.tune_shift(before, search.here)).max() < goals.HELD:
+                break
+            search.here = goals.restore_tunes(holding, before, search.here, _of(bounds, quadrupoles))
+        after, used = search.here, search.measure.knobs + quadrupoles
+        settings = {knob.name: knob.value for knob in used}
+        if emittance:
+            before.summary["gemitt_2"] = beam.gemitt_2
+            corrected = equilibrium(line, delta0, disable_apertures=disable_apertures)
+            after = Reading(
+                after.conditions, after.sizes, after.summary | {"gemitt_2": corrected.gemitt_2}, after.optics
+            )
+
+    success, message = _judged(search, before, order, stages[0] if compromise else None)
+    if emittance and after.summary["gemitt_2"] > 1.01 * before.summary["gemitt_2"]:
+        success, message = False, f"{message}; but the vertical emittance rises, so these places do not show it"
+    shift = np.abs(goals.tune_shift(before, after)).max()
+    if quadrupoles and shift > 100 * goals.HELD:
+        success, message = False, f"{message}; the tune knobs cannot hold the tunes, which move by {shift:.2g}"
+    if moved := shift > TUNE_SHIFT + before.summary["c_minus"] and not quadrupoles:
+        message += f"; the tunes move by {shift:.2g}, so some of these knobs also focus"
+    if moved or not success:
+        warn(message)
+    return Correction(
+        settings,
+        {name: initial[name] for name in settings},
+        before.summary,
+        after.summary,
+        tuple(before.optics.tunes.tolist()),
+        tuple(after.optics.tunes.tolist()),
+        success,
+        message,
+        line,
+        {knob.name: knob.address for knob in used if knob.element},
+        _curves(before, after),
+    )
 
 
-def _tune_shift(before: Reading, after: Reading) -> float:
-    """How far the tunes move, whichever mode is which."""
-    shifts = np.abs((np.array([after.tunes, after.tunes[::-1]]) - before.tunes + 0.5) % 1 - 0.5).max(axis=1)
-    return float(max(shifts.min(), abs(after.whole_tunes.sum() - before.whole_tunes.sum()) / 2))
+def _search(
+    measure: Measure, values: Array, before: Reading, bounds: dict[str, Array], cut: float, stage: Stage, count: int
+) -> Search:
+    """A search that is ready to run, with the `count` best knobs, from within their limits."""
+    if count < len(values):
+        wide = np.array([np.minimum(values, (own := _of(bounds, measure.knobs))[0]), np.maximum(values, own[1])])
+        chosen = Search(measure, values, before, wide, cut).best_few(stage, count)
+        measure, values = measure.with_knobs([measure.knobs[k] for k in chosen]), values[chosen]
+    start = np.clip(values, *(own := _of(bounds, measure.knobs)))
+    return Search(measure, start, before if (start == values).all() else measure(start), own, cut)
 
 
-def _order(terms: str | Sequence[str]) -> list[int]:
-    names = [terms] if isinstance(terms, str) or not isinstance(terms, Iterable) else list(dict.fromkeys(terms))
-    if not names or not set(names) <= set(TERMS):
-        raise CouplingError(f"terms must be 'difference', 'sum' or both, not {terms!r}")
-    return [TERMS.index(name) for name in names]
+def _of(bounds: dict[str, Array], knobs: list[Knob]) -> Array:
+    return np.array([bounds[knob.name] for knob in knobs]).T
 
 
-def _bounds(knobs: list[Knob], limits: Mapping[str, tuple[float | None, float | None]]) -> Array:
-    names = [knob.name for knob in knobs]
-    bounds = np.repeat([[-np.inf], [np.inf]], len(knobs), axis=1)
+def _bounds(knobs: list[Knob], limits: Limits) -> dict[str, Array]:
+    """Where several limits name a knob, the last one holds."""
+    bounds = {knob.name: np.array([-np.inf, np.inf]) for knob in knobs}
+    plain = [knob.element or knob.name for knob in knobs]
     if not isinstance(limits, Mapping):
         raise CouplingError(f"limits must map knobs to (lowest, highest), not {limits!r}")
     for name, pair in limits.items():
-        if name not in names:
-            raise unknown_name("knob of this correction", name, names)
+        found = [k for k, knob in enumerate(knobs) if listed(name)[0] in (knob.name, knob.element, knob.kind)]
+        if not found and is_pattern(name):
+            found = [*matching(name, bounds), *matching(name, plain)]
+        if not found:
+            raise unknown_name("knob of this correction", name, bounds)
         try:
             low, high = pair
             low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
@@ -155,24 +255,51 @@ def _bounds(knobs: list[Knob], limits: Mapping[str, tuple[float | None, float | 
             low = high = np.nan
         if not low < high:
             raise CouplingError(f"the limits of {name!r} must be (lowest, highest), not {pair!r}")
-        bounds[:, names.index(name)] = low, high
+        bounds |= {knobs[k].name: np.array([low, high]) for k in found}
     return bounds
 
 
-def _explain(knobs: list[Knob], order: list[int], cancelled: Array, search: Search) -> str:
-    done, left = ([TERMS[k] for k, ok in zip(order, cancelled, strict=True) if ok == state] for state in (True, False))
+def _judged(search: Search, before: Reading, order: list[str], compromise: Stage | None) -> tuple[bool, str]:
+    """Whether it is a success, and the message."""
+    knobs, after = search.measure.knobs, search.here
+    # The first term is judged by itself. The others may be stirred up by cancelling it, so by the largest before them.
+    scales = np.maximum.accumulate([before.sizes[term] for term in order])
+    done = [
+        term
+        for term, scale in zip(order, scales, strict=True)
+        if after.sizes[term] <= CANCELLED * scale or np.abs(after.conditions[term]).max() <= 10 * NOISE
+    ]
     parts = [f"cancelled the {' and the '.join(done)} term"] if done else []
-    if left:
-        matrix = search.response(order)
-        rank, weak = (np.linalg.matrix_rank(matrix, rtol=cut) for cut in (search.cut, min(search.cut, CANCELLED)))
-        at_limit = (search.values == search.bounds).any(axis=0)
+    if not (left := [term for term in order if term not in done]):
+        return True, parts[0]
+    matrix, success = search.response(dict.fromkeys(order, 1.0)), order[0] in done
+    if compromise and matrix.any() and search.foreseen < UNFINISHED:
+        rest = np.linalg.norm(residual(after, compromise)) / np.linalg.norm(residual(before, compromise))
+        success, parts = True, [f"the best that {len(knobs)} knobs can do for {len(matrix)} conditions"]
+        parts[0] += f" leaves {rest:.2g} of their rms"
+    else:
         parts.append(f"these knobs cannot fully cancel the {' or the '.join(left)} term")
-        causes = {"at a limit": at_limit, "without effect on the coupling": ~matrix.any(axis=0)}
-        for cause, which in causes.items():
-            if which.any():
-                parts.append(f"{cause}: {', '.join(knobs[k].name for k in np.flatnonzero(which))}")
-        if rank < len(matrix):
-            parts.append(f"they control {rank} of the {len(matrix)} conditions")
-        if weak > rank:
-            parts.append(f"a lower regularisation would add {weak - rank}, at large strengths")
-    return "; ".join(parts)
+    causes = {
+        "at a limit": (search.values == search.bounds).any(axis=0),
+        "without effect on the coupling": ~matrix.any(axis=0),
+    }
+    for cause, which in causes.items():
+        if found := [knobs[k].name for k in np.flatnonzero(which)]:
+            more = f" and {len(found) - MOST_NAMED} more" * (len(found) > MOST_NAMED)
+            parts.append(f"{cause}: {', '.join(found[:MOST_NAMED])}{more}")
+    gains = np.linalg.svd(np.linalg.qr(matrix, "r"), compute_uv=False)
+    rank, weak = (np.count_nonzero(gains > cut * gains[0]) for cut in (search.cut, min(search.cut, CANCELLED)))
+    if rank < len(matrix) and not (compromise and success):
+        parts.append(f"they control {rank} of the {len(matrix)} conditions")
+    if weak > rank:
+        parts.append(f"a lower regularisation would add {weak - rank} directions, at large strengths")
+    return success, "; ".join(parts)
+
+
+def _curves(before: Reading, after: Reading) -> pd.DataFrame:
+    columns = {"s": before.optics.transfer.s}
+    for when, reading in (("before", before), ("after", after)):
+        local = coupling_functions(reading.optics.v)
+        columns |= {f"{name}_{when}": np.abs(local[name]) for name in ("f1001", "f1010")}
+        columns[f"dy_{when}"] = vertical_dispersion(reading.optics)
+    return pd.DataFrame(columns)

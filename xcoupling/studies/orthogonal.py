@@ -11,8 +11,9 @@ import xtrack as xt
 from scipy.linalg import null_space
 
 from ..errors import CouplingError
-from ..tracking.knobs import Trim, knobs_of, restoring
-from .sensitivity import Measure, sensitivities
+from ..tracking.knobs import Trim, chosen_knobs, restoring
+from ..tracking.selection import Selectors
+from .sensitivity import Measure
 
 # Skews closer in phase than this, in rad, would need a thousand times the strength of one well placed.
 SMALLEST_ANGLE = 1e-3
@@ -59,27 +60,27 @@ def _require_new(line: xt.Line, names: Iterable[str]) -> None:
 
 def coupling_knobs(
     line: xt.Line,
-    skews: Iterable[str],
+    skews: Selectors,
     names: tuple[str, str] = ("c_minus_real", "c_minus_imag"),
     *,
     delta0: float = 0.0,
     disable_apertures: bool = False,
 ) -> CouplingKnobs:
-    """Combine `skews`, which are knobs or skew elements, into orthogonal knobs for `c_minus_real` and `c_minus_imag`.
+    """Combine `skews`, knobs or elements as in `response`, into orthogonal knobs for `c_minus_real` and `c_minus_imag`.
 
     Two skews at different phases are enough. More keep the sum term still too, and share the strength.
     """
-    handles = knobs_of(line, skews, allow_elements=True)
+    handles = chosen_knobs(line, skews)
     match names:
         case [str(), str()] if names[0] != names[1]:
             _require_new(line, names)
         case _:
             raise CouplingError(f"names must be two different names, not {names!r}")
-    measure = Measure(line, [Trim(line, knob.name) for knob in handles], None, delta0, not disable_apertures)
+    measure = Measure(line, [Trim(line, knob.name) for knob in handles], None, (), delta0, not disable_apertures)
     values = np.zeros(len(handles))
     with restoring(handles):
-        jacobian, units, _ = sensitivities(measure, values, measure(values), None)
-    difference, total = (np.vstack([term.real, term.imag]) for term in jacobian)
+        jacobian, units = measure.slopes(values, measure(values))
+    difference, total = jacobian["difference"], jacobian["sum"]
     if np.linalg.matrix_rank(difference, tol=SMALLEST_ANGLE) < 2:
         raise CouplingError("these skews move the difference term along one line at most: add one at another μx - μy")
     weights, spare = np.linalg.pinv(difference), null_space(difference)

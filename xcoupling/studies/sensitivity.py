@@ -2,111 +2,147 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import xtrack as xt
 
-from ..errors import ClosedOrbitError, CouplingError, UnstableError
 from ..linear.symplectic import Array
-from ..optics.driving_terms import contributions, detunings
-from ..optics.modes import Complex, lattice_functions
-from ..optics.periodic import periodic_optics
+from ..optics.chromatic import ring_chromatics
+from ..optics.columns import pzeta_per_delta
+from ..optics.driving_terms import detunings
+from ..optics.modes import Complex, coupling_functions, projection
+from ..optics.periodic import PeriodicOptics, closed_dispersion, periodic_optics
+from ..optics.perturbation import Perturbation
 from ..tracking.knobs import Knob, turn
+from ..tracking.memory import Indices
 from ..tracking.ring import whole_ring
-from ..tracking.tracker import Tracker
+from .response import perturbation
 
-TERMS = ("difference", "sum")
 # What the probes can tell of a driving term.
 NOISE = 1e-10
-# A trial step should stir up this much coupling: far above the noise, and linear to about 1e-3.
-TRIAL_COUPLING = 1e-5
+# Chromatic coupling counts as the coupling that it gives at this δ, where its response is taken too.
+OFF_MOMENTUM = 2e-4
 
 
 class Reading(NamedTuple):
-    targets: Complex  # (2, places): the ring's difference and sum term, or f1001 and f1010 in the same units
-    sizes: Array  # (2,): the moduli of the terms, or the largest of f1001 and f1010
-    sources: Complex  # (2, elements)
+    """`conditions` holds, for each term, the real numbers that should vanish, all in the units of a driving term."""
+
+    conditions: dict[str, Array]
+    sizes: dict[str, float]  # for each term, its modulus or the largest at the places
     summary: dict[str, float]
-    tunes: Array  # fractional
-    whole_tunes: Array
+    optics: PeriodicOptics
 
 
+class Slopes(NamedTuple):
+    """A knob's unit is the change that stirs up a coupling of 1. That makes knobs of any kind comparable."""
+
+    conditions: dict[str, Array]  # (conditions, knobs) for each term, per unit: exactly 0 for a knob without effect
+    units: Array
+
+
+def _real(values: Array) -> Array:
+    """(places, ...) of complex numbers as twice as many real ones."""
+    return np.concatenate([values.real, values.imag])
+
+
+def resonance_factors(optics: PeriodicOptics) -> Array:
+    """(2,): what takes the resonant denominators out of f1001 and f1010, making them nearly linear in the knobs."""
+    return 4 / np.pi * np.abs(np.sin(np.pi * detunings(optics.normal_form.tunes)))
+
+
+def vertical_dispersion(optics: PeriodicOptics) -> Array:
+    return closed_dispersion(optics.transfer)[2] / pzeta_per_delta(optics.transfer)
+
+
+@dataclass
 class Measure:
-    """Turns the knobs to a setting and reads the coupling. The caller puts the knobs back."""
+    """Turns the knobs to a setting and reads the `terms`, at the `rows` or globally. The caller puts the knobs back.
 
-    def __init__(
-        self, line: xt.Line, knobs: list[Knob], at: str | Sequence[str] | None, delta0: float, apertures: bool
-    ) -> None:
-        self.line, self.knobs, self.delta0, self.apertures = line, knobs, delta0, apertures
-        tracker = Tracker(line)
-        places: Iterable[Any] = [at] if isinstance(at, str) or not isinstance(at, Iterable) else at
-        self.rows = None if at is None else [tracker.index(name) for name in places]
-        if self.rows == []:
-            raise CouplingError("at must name at least one element, or be None for a global correction")
-
-    def __call__(self, values: Array, near: Reading | None = None) -> Reading:
-        """`near` is the reading a small step away, whose labels the modes then keep."""
-        turn(self.knobs, values)
-        optics = periodic_optics(whole_ring(self.line, None, self.delta0), self.apertures)
-        v, tunes = optics.v, optics.normal_form.tunes
-        if near is not None and _swapped(tunes, near.tunes):
-            gauge = np.exp(-1j * np.angle(v[(1, 0), (0, 2), 0]))  # mode 1 starts with a real x, mode 2 with a real y
-            v, tunes = v[::-1] * gauge[:, None, None], tunes[::-1]
-        sources = contributions(v, optics.transfer.s, tunes)
-        targets = sources.sum(axis=1, keepdims=True)
-        sizes = np.abs(targets[:, 0])
-        summary = dict(zip(("c_minus", "c_plus"), sizes.tolist(), strict=True))
-        if self.rows is not None:
-            local = lattice_functions(v[..., self.rows])
-            targets = np.array([local["f1001"], local["f1010"]])
-            sizes = np.abs(targets).max(axis=1)
-            summary |= dict(zip(("f1001", "f1010"), sizes.tolist(), strict=True))
-            # Without their resonant denominators the two weigh alike, and stay nearly linear in the knobs.
-            targets *= 4 / np.pi * np.abs(np.sin(np.pi * detunings(tunes)))[:, None]
-        return Reading(targets, sizes, sources, summary, tunes, optics.tunes)
-
-
-def _swapped(tunes: Array, nearby: Array) -> bool:
-    """Where the shares tie, the smallest step may exchange the labels, which is a jump and no response to the knob."""
-    kept, exchanged = (np.abs(order - nearby).max() for order in (tunes, tunes[::-1]))
-    return bool(kept > 10 * max(exchanged, TRIAL_COUPLING))
-
-
-def sensitivities(measure: Measure, values: Array, here: Reading, steps: Array | None) -> tuple[Array, Array, Array]:
-    """The targets' response (2, places, knobs) to one unit of each knob, those units, and the trial steps.
-
-    A knob's unit is the change that stirs up a coupling of 1, adding the moduli over the elements. That makes knobs of
-    any kind comparable. One without effect has a response of exactly 0.
+    "dispersion" is dy/√βy times `dispersion_weight`.
     """
-    if steps is None:
-        steps = np.array([_trial_step(measure, values, here, k) for k in range(len(values))])
-    jacobian, units = np.zeros((*here.targets.shape, len(values)), complex), np.ones(len(values))
-    for k in np.flatnonzero(steps):
-        try:
-            higher, lower = (measure(values + sign * steps[k] * np.eye(len(values))[k], here) for sign in (1, -1))
-        except (UnstableError, ClosedOrbitError):  # at the very edge of stability: hold this knob
-            continue
-        if stirred := _stirred(higher, lower):
-            jacobian[..., k], units[k] = (higher.targets - lower.targets) / stirred, 2 * steps[k] / stirred
-    return jacobian, units, steps
 
+    line: xt.Line
+    knobs: list[Knob]
+    rows: Indices | None
+    terms: Collection[str]
+    delta0: float
+    apertures: bool
+    dispersion_weight: float = 0.0
 
-def _stirred(one: Reading, other: Reading) -> float:
-    return float(np.abs(one.sources - other.sources).sum(axis=1).max())
+    def __post_init__(self) -> None:
+        self._steps = np.zeros((2, len(self.knobs)))  # on and off momentum
 
+    def with_knobs(self, knobs: list[Knob]) -> Measure:
+        return replace(self, knobs=knobs)
 
-def _trial_step(measure: Measure, values: Array, here: Reading, k: int) -> float:
-    """A step of knob k that stirs up about TRIAL_COUPLING, or 0 if no step of any sensible size does."""
-    step = 1e-7 * max(1.0, abs(values[k]))
-    for _ in range(6):
-        try:
-            stirred = _stirred(measure(values + step * np.eye(len(values))[k], here), here)
-        except (UnstableError, ClosedOrbitError):
-            step /= 30
-            continue
-        if 0.1 < stirred / TRIAL_COUPLING < 10:
-            return step * TRIAL_COUPLING / stirred
-        step *= min(100.0, TRIAL_COUPLING / max(stirred, NOISE))
-    return 0.0
+    def optics(self, step: float = 0.0) -> PeriodicOptics:
+        return periodic_optics(whole_ring(self.line, None, self.delta0 + step), self.apertures)
+
+    def __call__(self, values: Array) -> Reading:
+        turn(self.knobs, values)
+        optics, rows = self.optics(), self.rows
+        difference, total = optics.sources.sum(axis=1, keepdims=True)
+        found = {"difference": ("c_minus", difference), "sum": ("c_plus", total)}
+        if "chromatic" in self.terms:
+            columns, scalars = ring_chromatics(optics, closed_dispersion(optics.transfer))
+            found["chromatic"] = "dc_minus", np.array([scalars["dc_minus_real"] + 1j * scalars["dc_minus_imag"]])
+        summary = {name: float(abs(value[0])) for name, value in found.values()}
+        factors = dict.fromkeys(found, 1.0)
+        if rows is not None:
+            local = coupling_functions(optics.v[..., rows])
+            found |= {"difference": ("f1001", local["f1001"]), "sum": ("f1010", local["f1010"])}
+            factors = dict(zip(found, resonance_factors(optics)[[0, 1, 0]], strict=False))
+            if "chromatic" in self.terms:
+                found["chromatic"] = "df1001", np.nan_to_num(columns["df1001"][rows])
+            summary |= {name: float(np.abs(value).max()) for name, value in found.values()}
+        units = {term: OFF_MOMENTUM if term == "chromatic" else 1.0 for term in found}
+        conditions = {term: _real(value) * factors[term] * units[term] for term, (_, value) in found.items()}
+        sizes = {term: summary[name] * units[term] for term, (name, _) in found.items()}
+        if "dispersion" in self.terms:
+            dy = vertical_dispersion(optics)[rows]
+            conditions["dispersion"], summary["dy"] = self._per_dy(optics) * dy, float(np.abs(dy).max())
+            sizes["dispersion"] = float(np.abs(conditions["dispersion"]).max())
+        return Reading(conditions, sizes, summary, optics)
+
+    def _per_dy(self, optics: PeriodicOptics) -> Array:
+        v = optics.v[..., self.rows]
+        return self.dispersion_weight / np.sqrt(projection(v, "y", 1)["bety1"] + projection(v, "y", 2)["bety2"])
+
+    def answer(self, optics: PeriodicOptics, off_momentum: bool = False) -> Perturbation:
+        """Of the line as it is set now."""
+        return perturbation(self.line, optics, self.knobs, self._steps[int(off_momentum)])
+
+    def slopes(self, values: Array, here: Reading) -> Slopes:
+        """At the setting `values`, where `here` was read."""
+        turn(self.knobs, values)
+        answer = self.answer(here.optics)
+        terms = answer.global_terms()
+        stirred = np.maximum(answer.stirred(), np.abs(terms).max(axis=0))
+        found = dict(zip(("difference", "sum"), terms[:, None], strict=True))
+        if self.rows is not None:
+            found = dict(zip(found, self._local(answer), strict=True))
+        conditions = {term: _real(value) for term, value in found.items()}
+        if "dispersion" in self.terms:
+            assert self.rows is not None
+            conditions["dispersion"] = self._per_dy(here.optics)[:, None] * answer.dy(self.rows)
+            stirred = np.maximum(stirred, np.abs(conditions["dispersion"]).max(axis=0))
+        stirred *= stirred * self._steps[0] > answer.frame.noise
+        if "chromatic" in self.terms:
+            higher, lower = (self.answer(self.optics(step), True) for step in (OFF_MOMENTUM, -OFF_MOMENTUM))
+            of: Callable[[Perturbation], Complex] = Perturbation.global_terms if self.rows is None else self._local
+            conditions["chromatic"] = _real(np.atleast_2d(of(higher)[0] - of(lower)[0])) / 2
+            stirred = np.maximum(stirred, (off := higher.stirred()) * (off * self._steps[1] > answer.frame.noise))
+        units = 1 / np.where(stirred > 0, stirred, 1.0)
+        return Slopes({term: matrix * units * (stirred > 0) for term, matrix in conditions.items()}, units)
+
+    def _local(self, answer: Perturbation) -> Complex:
+        """(2, places, knobs): the derivatives of f1001 and f1010 with their resonance factors."""
+        assert self.rows is not None
+        optics, (qx, qy) = answer.optics, answer.tunes
+        detuning, local = detunings(optics.normal_form.tunes), coupling_functions(optics.v[..., self.rows])
+        changes = (4 * np.sign(detuning) * np.cos(np.pi * detuning))[:, None] * [qx - qy, qx + qy]
+        found = resonance_factors(optics)[:, None, None] * answer.local_terms(self.rows)
+        return found + np.array([local["f1001"], local["f1010"]])[..., None] * changes[:, None]

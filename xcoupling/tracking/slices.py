@@ -31,6 +31,8 @@ def whole_magnets(tracker: Tracker, s: Array) -> Magnets:
 
     A magnet that stands in several places is counted as xtrack does, as in 'q::1'.
     """
+    if not tracker.parent_names.astype(bool).any() and ".." not in "".join(tracker.names):
+        return Magnets(np.arange(tracker.size), np.arange(tracker.size), tracker.names[:-1], tracker.element_types[:-1])
     of_row, first_rows, names, types = np.empty(tracker.size, np.intp), [], list[str](), []
     latest: dict[str, tuple[int, float, set[str]]] = {}  # for a name: the magnet, its entry, and its parts so far
     for row in range(tracker.size):

@@ -96,7 +96,7 @@ class Tracker:
         Whether the whole line is known to have no others.
     """
 
-    def __init__(self, line: xt.Line, expects_radiation: bool = False) -> None:
+    def __init__(self, line: xt.Line, expects_radiation: bool = False, quiet: bool = False) -> None:
         require_line(line)
         with private_names():
             _require_trackable(line)
@@ -131,8 +131,9 @@ class Tracker:
         self.surveyed = False
         self._arrivals = {0: (0.0, float(self.species.p0c))}
         self.tapers = False
-        self._warn_of_assumptions(line)
-        if self.radiation_is_on and not expects_radiation:
+        if not quiet:
+            self._warn_of_assumptions(line)
+        if self.radiation_is_on and not (expects_radiation or quiet):
             warn(
                 "radiation is on, and is left out: these are the optics at a constant energy, as in a perfectly "
                 "tapered ring. xcoupling.equilibrium gives the damping and the emittances"

@@ -52,7 +52,9 @@ def build_line(ring: Ring, particle: xt.Particles, place: str) -> tuple[xt.Line,
     _check(ring)
     env = xt.Environment()
     symbols = Symbols(ring.variables, env)
-    setting = Setting(symbols, particle, ring.bv, ring.options["rbarc"], ring.options["thin_foc"])
+    setting = Setting(
+        symbols, particle, ring.bv, ring.options["rbarc"], ring.options["thin_foc"], _keeps_multipoles(ring)
+    )
     factory, notes = _Factory(env), {}
     with internals.shared_names(env), blamed_on(place, f"xtrack cannot build the sequence {ring.name}"):
         symbols.export()
@@ -121,6 +123,11 @@ def _composer(ring: Ring, line: xt.Line, symbols: Symbols) -> xt.Composer:
     return xt.Composer(line.env, places, symbols.quantity(sequence.length), refer, POSITION_TOLERANCE)
 
 
+def _keeps_multipoles(ring: Ring) -> bool:
+    name, variables = vocabulary.THICK_MULTIPOLES, ring.variables
+    return name in variables.assigned and bool(variables.now(variables.definition(name)).number)
+
+
 def _check(ring: Ring) -> None:
     """Refuse what cannot be built, and say what is left out."""
     variables = ring.variables
@@ -137,7 +144,8 @@ def _check(ring: Ring) -> None:
                 if kind != "multipole" and order not in vocabulary.ERROR_ORDERS.get(kind, ((), ()))[key == "dks"]:
                     left_out[f"the field error {key} of order {order}"].append(name)
             elif key in vocabulary.LEFT_OUT_BY_TWISS.get(kind, ()):
-                left_out[key].append(name)
+                if not (key in ("knl", "ksl") and kind in vocabulary.THICK_MAGNETS and _keeps_multipoles(ring)):
+                    left_out[key].append(name)
             elif key not in vocabulary.IDLE_ELSEWHERE and (kind != "beambeam" or _is_charged(element, variables)):
                 raise FileError(f"{element.origin}: {key} of the {kind} {name} is not supported, and is not zero")
         if kind == "beambeam" and _is_charged(element, variables):

@@ -56,7 +56,8 @@ def _bend(magnet: Magnet) -> list[Part]:
     if not equals(magnet["k0"], 0):
         fields["k0"] = magnet.felt(field)
     taper = times(times(magnet["ktap"], field), arc)
-    fields["knl"] = sums(magnet.errors()[0], [magnet.felt(taper)])
+    normal, skew = magnet.errors()
+    fields |= {"knl": sums(normal, [magnet.felt(taper)]), "ksl": skew}
     edges: dict[str, list[Part]] = {}
     own = magnet["fintx"]  # which counts unless it is negative
     for side, face, fint, curvature, kill in (

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import xtrack as xt
 
-from ...errors import FileError, warn
+from ...errors import CouplingError, FileError, warn
 from ...tracking.knobs import drives_something
 from ..beam import Beam
 from ..text import blamed_on, listing
@@ -24,6 +24,7 @@ from .script import Script
 from .statements import ADVICE, Given, Statement
 from .symbols import Quantity, Symbols
 from .variables import Value, Variables
+from .vocabulary import THICK_MULTIPOLES
 
 
 class _Field(NamedTuple):
@@ -38,13 +39,14 @@ class _Field(NamedTuple):
 
 _BENDS = (xt.Bend, xt.RBend)
 _STRAIGHT = {1: xt.Quadrupole, 2: xt.Sextupole, 3: xt.Octupole}
+_MAGNETS = (*_BENDS, *_STRAIGHT.values(), xt.Multipole)
 _FIELDS = {
     **{f"k{order}": _Field((kind, *(_BENDS if order < 3 else ())), f"k{order}") for order, kind in _STRAIGHT.items()},
     **{f"k{order}s": _Field((kind,), f"k{order}s") for order, kind in _STRAIGHT.items()},
     "ks": _Field((xt.UniformSolenoid,), "ks"),
     "hkick": _Field((xt.Multipole,), "knl", -1.0, (0,)),
     "vkick": _Field((xt.Multipole,), "ksl", 1.0, (0,)),
-    "tilt": _Field((*_BENDS, *_STRAIGHT.values(), xt.Multipole), "rot_s_rad", magnetic=False),
+    "tilt": _Field(_MAGNETS, "rot_s_rad", magnetic=False),
     "volt": _Field((xt.Cavity,), "voltage", MEGA, magnetic=False),
 }
 _READ_ONLY = {"l": _Field((object,), "length", magnetic=False), "angle": _Field(_BENDS, "angle")}
@@ -74,12 +76,34 @@ def apply_strengths(line: xt.Line, scripts: list[tuple[str, Path]]) -> Beam:
     return beams.beam(sequence)
 
 
+def in_madx_terms(line: xt.Line, name: str, field: str, value: float, order: int | None = None) -> tuple[str, float]:
+    """The attribute, and its value, that gives an element's `field` this `value`. `order` is the entry of a list."""
+    found = {key: one for key, one in _FIELDS.items() if one.name == field and isinstance(line.get(name), one.kinds)}
+    if order is None and not found:
+        raise CouplingError(f"a strength file cannot set {field} of {name}")
+    key, place = next(iter(found.items())) if order is None else (field, _Field(_MAGNETS, field, entry=(order,)))
+    factor, offset = _scale(line, name, place)
+    return key, (value - offset) / factor
+
+
+def _notes(line: xt.Line, name: str) -> dict[str, Any]:
+    return line.metadata.get(FOLDED, {}).get(name, {})
+
+
+def _scale(line: xt.Line, name: str, field: _Field) -> tuple[float, float]:
+    """xtrack's field is MAD-X's attribute times the first, plus the second."""
+    notes = _notes(line, name)
+    magnetic = line.metadata.get(DIRECTION, 1) * notes.get("taper", 1.0) if field.magnetic else 1
+    errors = notes.get(field.name, []) if field.entry else []
+    return field.factor * magnetic, errors[field.entry[0]] if errors and field.entry[0] < len(errors) else 0.0
+
+
 def _check(line: xt.Line, variables: _LineVariables, attributes: dict[str, Value], place: str) -> None:
     active = {name: one for name, one in variables.assigned.items() if drives_something(line, variables.spelt(name))}
     for name, value in (active | attributes).items():
         variables.number(value, name, place)
     variables.report_undefined((active | attributes).values())
-    if idle := [name for name in variables.assigned if name not in active]:
+    if idle := [name for name in variables.assigned if name not in active and name != THICK_MULTIPOLES]:
         warn(f"{place}: no element depends on {listing(idle)}")
 
 
@@ -144,13 +168,17 @@ class _LineDefinitions(Definitions):
         for key, text in given.items():
             if key in ("knl", "ksl"):
                 values = self.variables.read_list(text, origin)
-                fields = [_Field((xt.Multipole,), key, entry=(order,)) for order in range(len(values))]
-                if values and (values[0] != Value(0.0) or getattr(self._line.get(self._names[name][0]), "hxl", False)):
+                kinds = _MAGNETS if THICK_MULTIPOLES in self.variables.assigned else (xt.Multipole,)
+                fields = [_Field(kinds, key, entry=(order,)) for order in range(len(values))]
+                if values and self._bends(self._names[name][0], key, values[0]):
                     raise origin.error(f"the first {key} of a multipole bends the ring, and cannot be set here")
             elif field := _FIELDS.get(self._meant(self._names[name][0], key)):
                 values, fields = [self.variables.read(text, origin)], [field]
             elif key.endswith("kick"):
-                own = " or ".join(self._notes(self._names[name][0]).get("kicks", ())) or "hkick or vkick, in a kicker"
+                own = (
+                    " or ".join(_notes(self._line, self._names[name][0]).get("kicks", ()))
+                    or "hkick or vkick, in a kicker"
+                )
                 raise origin.error(f"{key} does not set the kick of {name}: that takes {own}")
             else:
                 raise origin.error(f"of a finished lattice, only {', '.join(_FIELDS)}, knl and ksl can be set")
@@ -161,6 +189,12 @@ class _LineDefinitions(Definitions):
                 self._set(element, key, field, self._symbols.quantity(value))
         self.variables.changed()
 
+    def _bends(self, name: str, key: str, first: Value) -> bool:
+        """Whether the first entry of a list would change how the element bends. It may repeat what is there."""
+        element = self._line.get(name)
+        present = in_madx_terms(self._line, name, key, float(getattr(element, key, [0.0])[0]), 0)[1]
+        return first not in (Value(0.0), Value(present)) or key == "knl" and bool(getattr(element, "hxl", False))
+
     def _set(self, name: str, key: str, field: _Field, quantity: Quantity) -> None:
         element: Any = self._line.get(name)
         if not isinstance(element, field.kinds) or (key.endswith("kick") and getattr(element, "hxl", False)):
@@ -170,23 +204,13 @@ class _LineDefinitions(Definitions):
         target = internals.field_ref(self._line.env, name, field.name, field.entry)
         if internals.depends_on(quantity, target):
             raise ValueError(f"{key} of {name} is defined in terms of itself")
-        factor, offset = self._scale(name, field)
+        factor, offset = _scale(self._line, name, field)
         internals.assign(self._line.env, target, plus(times(quantity, factor), offset))
-
-    def _notes(self, name: str) -> dict[str, Any]:
-        return self._line.metadata.get(FOLDED, {}).get(name, {})
 
     def _meant(self, name: str, key: str) -> str:
         """The key in _FIELDS. Of a line from MAD-X, it is known which kicks act."""
         known = key.endswith("kick") and FOLDED in self._line.metadata
-        return self._notes(name).get("kicks", {}).get(key, "") if known else key
-
-    def _scale(self, name: str, field: _Field) -> tuple[float, float]:
-        """xtrack's field is MAD-X's attribute times the first, plus the second."""
-        notes = self._notes(name)
-        magnetic = self._line.metadata.get(DIRECTION, 1) * notes.get("taper", 1.0) if field.magnetic else 1
-        errors = notes.get(field.name, []) if field.entry else []
-        return field.factor * magnetic, errors[field.entry[0]] if errors and field.entry[0] < len(errors) else 0.0
+        return _notes(self._line, name).get("kicks", {}).get(key, "") if known else key
 
     def _arrow(self, owner: str, key: str) -> Quantity:
         field = (_FIELDS | _READ_ONLY).get(self._meant(self._names.get(owner, [""])[0], key))
@@ -195,7 +219,7 @@ class _LineDefinitions(Definitions):
             return math.nan
         if key == "l" and not getattr(element, "isthick", False):
             return 0.0
-        factor, offset = self._scale(name := self._names[owner][0], field)
+        factor, offset = _scale(self._line, name := self._names[owner][0], field)
         return plus(internals.field_ref(self._line.env, name, field.name, field.entry), -offset) / factor
 
     def read_arrow(self, owner: str, key: str) -> Value:

@@ -31,6 +31,7 @@ class Setting(NamedTuple):
     bv: float  # -1 for a beam that runs against its sequence: it feels every magnetic field reversed
     rbarc: bool
     thin_foc: bool
+    thick_multipoles: bool
 
 
 @dataclass
@@ -64,11 +65,14 @@ class Magnet:
         return [self.ring.symbols.quantity(value) for value in self.element.lists.get(key, [])]
 
     def errors(self) -> tuple[list[Quantity], list[Quantity]]:
-        """The normal and skew field errors that MAD-X's twiss applies to a thick magnet."""
+        """The field errors that MAD-X's twiss applies to a thick magnet, normal and skew. Kept knl and ksl add on."""
         normal, skew = (
             [self.felt(error) if order in orders else 0.0 for order, error in enumerate(self.listed(key)[:4])]
             for key, orders in zip(("dkn", "dks"), vocabulary.ERROR_ORDERS[self.element.kind], strict=True)
         )
+        if self.ring.thick_multipoles and self.element.kind in vocabulary.THICK_MAGNETS:
+            own = [[self.tapered(one) for one in self.listed(key)] for key in ("knl", "ksl")]
+            return sums(normal, own[0]), sums(skew, own[1])
         return normal, skew
 
     def unless_zero(self, key: str, otherwise: Quantity) -> Quantity:

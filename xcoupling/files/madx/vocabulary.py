@@ -82,6 +82,9 @@ LEFT_OUT_BY_TWISS = {
     "quadrupole": _words("knl ksl k0"),
     "multipole": _words("l ksi"),
 }
+# A variable that, unless it is 0, has the magnets below keep their knl and ksl, as in PTC.
+THICK_MULTIPOLES = "xcoupling_thick_multipoles"
+THICK_MAGNETS = _words("sbend rbend quadrupole sextupole octupole")
 # The orders of the normal and the skew field errors that MAD-X's twiss applies. A multipole takes all.
 ERROR_ORDERS = {
     **dict.fromkeys(("sbend", "rbend"), ((0, 1, 2), ())),
