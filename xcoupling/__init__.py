@@ -22,7 +22,9 @@ from .studies.beams import beam_sizes, matched_beam
 from .studies.correction import Correction, correct
 from .studies.diagram import StabilityDiagram, stability_diagram
 from .studies.orthogonal import CouplingKnobs, coupling_knobs
+from .studies.response import Response, response
 from .studies.scan import scan
+from .studies.seeds.study import ErrorStudy, error_study
 from .studies.sources import sources
 from .studies.validate import CrossValidation, cross_validate
 from .tracking.ring import one_turn_matrix
@@ -34,9 +36,11 @@ __all__ = [
     "CouplingKnobs",
     "CouplingWarning",
     "CrossValidation",
+    "ErrorStudy",
     "FileError",
     "NormalForm",
     "PointCouplingMap",
+    "Response",
     "SkewCoupling",
     "SolenoidRotation",
     "Stability",
@@ -51,6 +55,7 @@ __all__ = [
     "decoupling_angle",
     "eigen_emittances",
     "equilibrium",
+    "error_study",
     "load",
     "matched_beam",
     "matrix_from_turns",
@@ -58,6 +63,7 @@ __all__ = [
     "one_turn_matrix",
     "plots",
     "read_table",
+    "response",
     "rotated_strengths",
     "scan",
     "solenoid_angle",

@@ -6,15 +6,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from tqdm import tqdm
+from tqdm import auto, tqdm
 
 DELAY_SECONDS = 1.5  # a step shorter than this shows nothing
+STUDY_DELAY = 1.0  # the same for a study, whose bar the user can turn off
 LONG_LINE = 200_000  # elements; a step that cannot report its progress takes seconds on so many
 
 
 def progress_bar(description: str, unit: str, **options: Any) -> tqdm:
     """A bar that appears late and wipes itself."""
     return tqdm(desc=description, unit=f" {unit}", delay=DELAY_SECONDS, mininterval=0.5, leave=False, **options)
+
+
+def study_bar(description: str, unit: str, shown: bool, **options: Any) -> Any:
+    """The same for a study, and as a widget in a notebook."""
+    return auto.tqdm(desc=description, unit=unit, delay=STUDY_DELAY, disable=not shown, leave=False, **options)
 
 
 @contextmanager

@@ -164,3 +164,22 @@ def test_a_scan_across_stop_bands_reports_the_avoided_crossing(capsys):
     theirs = xcp.load("fodo", knobs={"ksq": 0.03, "kqf": float(kqf)}).twiss4d()
     assert float(gap) == pytest.approx(abs(theirs.qx % 1 - theirs.qy % 1), rel=1e-5)
     assert float(gap) == pytest.approx(theirs.c_minus, rel=0.05)
+
+
+def test_errors_prints_the_distribution_and_the_families_and_writes_the_seeds(run):
+    status, out, _ = run("errors dba --error Quadrupole:rot_s_rad=3e-4 --error qf*:k1_rel=1e-3 -o s.tfs -o s.png")
+    errors = {"Quadrupole": {"rot_s_rad": 3e-4}, "qf*": {"k1_rel": 1e-3}}
+    expected = xcp.error_study(xcp.load("dba"), errors)
+    assert status == 0 and out.startswith("100 seeds: 100 stable") and f"{expected.gemitt_2.median():.4g}" in out
+    assert_allclose(tfs.read("s.tfs")["GEMITT_2"], expected.gemitt_2, rtol=1e-12)
+
+
+def test_errors_corrects_each_seed_on_workers(run):
+    steering, skews = "--monitors bpm.* --correctors Sextupole", "--knobs KSQ* --at bpm.* --terms emittance --best 4"
+    status, out, _ = run(f"errors dba --error Quadrupole:shift_y=5e-5 --seeds 2 --workers 2 {steering} {skews}")
+    assert status == 0 and "2 corrected" in out and "gemitt_2_after" in out
+
+
+@pytest.mark.parametrize("rest", ["--error rot_s_rad=1e-3", "--error qf.1:tilt=1", "--error qf.1:k1=1e-4 --at start"])
+def test_errors_refuses_bad_input(run, rest):
+    assert run(f"errors fodo {rest}")[0] == 2

@@ -1,6 +1,5 @@
 """A scan leaves the line as it was, reports its progress, and draws the closest approach."""
 
-import importlib
 import pickle
 
 import matplotlib.pyplot as plt
@@ -11,8 +10,6 @@ import xtrack as xt
 
 import xcoupling as xcp
 from support.study_rings import add, definitions, fodo, tune_gap
-
-scanning = importlib.import_module("xcoupling.studies.scan")
 
 
 def strengths(line):
@@ -85,7 +82,7 @@ def test_the_full_path_shows_its_progress_on_standard_error(monkeypatch, capsys,
     line = xcp.load("mobius")
     xcp.twiss(line)
     capsys.readouterr()
-    monkeypatch.setattr(scanning, "PROGRESS_DELAY", 0.0)
+    monkeypatch.setattr("xcoupling.progress.STUDY_DELAY", 0.0)
     xcp.scan(line, {"twist": [1.4, 1.5, 1.6]}, progress=progress)
     output = capsys.readouterr()
     assert output.out == "" and ("scan" in output.err) == progress
@@ -160,6 +157,6 @@ def test_a_knob_that_drives_nothing_is_warned_of():
 
 
 def test_a_long_scan_on_the_fast_path_shows_its_progress(monkeypatch, capsys):
-    monkeypatch.setattr(scanning, "PROGRESS_DELAY", 0.0)
+    monkeypatch.setattr("xcoupling.progress.STUDY_DELAY", 0.0)
     assert xcp.scan(fodo(), {"ksq": np.linspace(0, 0.01, 13_000)}).attrs["full_path"] == 0
     assert "batch" in capsys.readouterr().err

@@ -17,6 +17,7 @@ from .output import BAD_INPUT, INTERRUPTED, UNSTABLE, Result, check_outputs, wri
 _OPTIONS = {
     "grid=True": "--grid",
     "disable_apertures=True": "--disable-apertures",
+    "correct_orbit={'monitors': ..., 'correctors': ...}": "--monitors and --correctors",
     "xcoupling.symplectify": "xcoupling matrix --symplectify",
 }
 

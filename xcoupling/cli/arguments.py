@@ -65,6 +65,14 @@ def _limit(text: str) -> tuple[str, tuple[float | None, ...]]:
     return name, tuple(_number(end) if end else None for end in ends.split(":"))
 
 
+def _error(text: str) -> tuple[str, str, float]:
+    name, rms = _named(text, form := "ELEMENTS:ATTRIBUTE=RMS")
+    elements, _, attribute = name.rpartition(":")
+    if not (elements and attribute):
+        raise argparse.ArgumentTypeError(f"expected {form}, not {text!r}")
+    return elements, attribute, _number(rms)
+
+
 def _names(text: str) -> list[str]:
     return text.replace(",", " ").split()
 
@@ -89,6 +97,19 @@ def _command(commands: Any, name: str, summary: str, writes: str, lattices: str 
     group.add_argument("--delta0", type=_number, default=0.0, help="the relative momentum deviation")
     group.add_argument("--disable-apertures", action="store_true", help="accept an orbit outside an aperture")
     return parser
+
+
+def _add_correction(parser: argparse.ArgumentParser, required: bool) -> None:
+    group = parser.add_argument_group("coupling correction", "knobs and elements are given by name, type or pattern")
+    group.add_argument("--knobs", type=_names, nargs="+", action="extend", required=required, metavar="A,B")
+    group.add_argument("--at", type=_names, metavar="A,B", help="cancel f1001 and f1010 at these elements instead")
+    group.add_argument(
+        "--terms", type=_names, default=["difference", "sum"], help="of difference, sum and chromatic; or emittance"
+    )
+    group.add_argument("--limit", type=_limit, action="append", default=[], metavar="KNOB=LOW:HIGH", help="repeatable")
+    group.add_argument("--regularisation", type=_number, help="default 0.02 over the number of places")
+    group.add_argument("--best", type=_count, metavar="N", help="use only the N knobs that do most")
+    group.add_argument("--tune-knobs", type=_names, metavar="A,B", help="quadrupole knobs that hold the tunes")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -135,14 +156,27 @@ def _parser() -> argparse.ArgumentParser:
     sources.add_argument("--add-slices", action="store_true", help="give a sliced magnet one row")
     sources.add_argument("--rows", type=_count, default=15, help="how many rows to print (default 15)")
 
-    correct = _command(commands, "correct", "knob settings that cancel coupling", f"strengths (.str, .madx) or {table}")
-    correct.add_argument("--knobs", type=_names, nargs="+", action="extend", required=True, metavar="A,B")
-    correct.add_argument("--at", type=_names, metavar="A,B", help="cancel f1001 and f1010 at these elements instead")
-    correct.add_argument("--terms", type=_names, default=["difference", "sum"], help="default difference,sum")
-    correct.add_argument(
-        "--limit", type=_limit, action="append", default=[], metavar="KNOB=LOW:HIGH", help="repeatable"
+    writes = f"strengths (.str, .madx), {table} or {plot}"
+    _add_correction(_command(commands, "correct", "knob settings that cancel coupling", writes), required=True)
+
+    errors = _command(commands, "errors", "coupling and emittances for many seeds of errors", f"{table} or {plot}")
+    errors.add_argument(
+        "--error",
+        type=_error,
+        action="append",
+        required=True,
+        metavar="ELEMENTS:ATTRIBUTE=RMS",
+        help="such as Quadrupole:rot_s_rad=2e-4 or 'qf.*:k1_rel=1e-3'; repeatable",
     )
-    correct.add_argument("--regularisation", type=_number, default=0.02, help="default 0.02")
+    errors.add_argument("--seeds", type=_count, default=100, help="how many (default 100)")
+    errors.add_argument("--cut", type=_number, default=3.0, help="where the Gaussians end, in sigmas (default 3)")
+    errors.add_argument("--workers", type=_count, default=1, help="how many processes (default 1)")
+    errors.add_argument("--rows", type=_count, default=8, help="how many families to print (default 8)")
+    orbit = errors.add_argument_group("orbit correction")
+    orbit.add_argument("--correct-orbit", action="store_true", help="with the line's steering monitors and correctors")
+    for name in ("--monitors", "--correctors"):
+        orbit.add_argument(name, type=_names, metavar="A,B", help="or with these")
+    _add_correction(errors, required=False)
 
     matrix = _command(commands, "matrix", "verdict and normal form of a 4x4 matrix from another code", table, "")
     matrix.add_argument("file", metavar="FILE", help="text, CSV or .npy, in the order x, px, y, py")

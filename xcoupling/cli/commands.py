@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ import xtrack as xt
 
 from .. import plots
 from ..errors import CouplingError, FileError, UnstableError, unknown_name, warn
-from ..files import bundled_lattices, is_matrix_file, load, read_matrix
+from ..files import bundled_lattices, is_matrix_file, read_matrix
 from ..linear.normal_form import normal_form
 from ..linear.point_map import PointCouplingMap
 from ..linear.symplectic import Array, symplectify
@@ -23,45 +22,23 @@ from ..optics.resolution import extremes
 from ..optics.table import TwissTable
 from ..optics.twiss import twiss
 from ..studies.bands import closest_setting, stop_bands
-from ..studies.correction import correct
 from ..studies.diagram import MOST_POINTS, stability_diagram
 from ..studies.scan import scan
 from ..studies.sources import sources
 from ..studies.validate import cross_validate
 from .arguments import MOST_SETTINGS
+from .machines import run_correct, run_errors
 from .output import FAILED, Result
+from .shared import conditions, labelled, line_of, on_axes, sample, spelt
 
 PRINTED_COLUMNS = ("betx1", "bety2", "betx2", "bety1", "dx", "dy", "x_share")
 EXTREMES = dict.fromkeys(("betx1", "bety2", "betx2", "bety1", "dx", "dy"), " m") | {"f1001": ""}
 
 
-def _line(options: Namespace) -> xt.Line:
-    beam = {"particle": options.particle, "p0c": options.p0c}
-    return load(*options.lattice, sequence=options.sequence, knobs=dict(options.set), run=options.run, **beam)
-
-
-def _common(options: Namespace) -> dict[str, Any]:
-    return {"delta0": options.delta0, "disable_apertures": options.disable_apertures}
-
-
-def _spelt(name: str, known: Iterable[str]) -> str:
-    """MAD-X ignores case, so a name typed as in its files may be in lower case on the line."""
-    return name if name in known or name.lower() not in known else name.lower()
-
-
-def _sample(frame: pd.DataFrame, rows: int, among: pd.DataFrame | None = None) -> str:
-    """A table, or else `rows` of its rows at even steps, preferably from `among`, and a word on the rest."""
-    if len(frame) <= rows:
-        return frame.to_string(index=False, float_format="{:.7g}".format)
-    pool = frame if among is None or len(among) < rows else among
-    chosen = pool.iloc[np.linspace(0, len(pool) - 1, rows).round().astype(int)]
-    return f"{_sample(chosen, rows)}\n({rows} of {len(frame)} rows; --output writes them all)"
-
-
 def _twiss(options: Namespace) -> Result:
     if len(options.lattice) == 1 and is_matrix_file(options.lattice[0]):
         return _matrix(Namespace(file=options.lattice[0], symplectify=False))
-    line = _line(options)
+    line = line_of(options)
     table = _chromatic_twiss(line, options, options.step)
     whole = table if options.step is None else _chromatic_twiss(line, options)
     for name in options.columns or ():
@@ -70,22 +47,18 @@ def _twiss(options: Namespace) -> Result:
     columns = [name for name in options.columns or () if name not in ("name", "s")]
     frame = table.to_pandas(columns=["name", "s", *(columns or PRINTED_COLUMNS)])
     named = frame[~frame["name"].str.startswith("||")]  # xtrack's own drifts
-    text = f"{_summary(whole)}\n\n{_sample(frame, options.rows, named)}"
+    text = f"{_summary(whole)}\n\n{sample(frame, options.rows, named)}"
     return Result(text, lambda: table, lambda figure: whole.plot(columns or None, figure=figure))
 
 
 def _chromatic_twiss(line: xt.Line, options: Namespace, step: float | None = None) -> TwissTable:
     """With the chromaticity, unless the ring has none."""
     try:
-        return twiss(line, chrom=True, step=step, **_common(options))
+        return twiss(line, chrom=True, step=step, **conditions(options))
     except CouplingError as error:
-        table = twiss(line, step=step, **_common(options))
+        table = twiss(line, step=step, **conditions(options))
         warn(f"there is no chromaticity: {error}")
         return table
-
-
-def _on_axes(draw: Callable[..., object]) -> Callable[[Any], object]:
-    return lambda figure: draw(ax=figure.subplots())
 
 
 def _summary(table: TwissTable) -> str:
@@ -103,15 +76,11 @@ def _summary(table: TwissTable) -> str:
         value, s = max(((abs(value), s) for value, s in ends), key=lambda pair: pair[0])
         label = name if name.startswith("bet") else f"|{name}|"
         lines.append((f"max {label}", f"{value:.5g}{unit}" + f" at s = {s:.6g} m" * bool(value)))
-    return _labelled(lines)
-
-
-def _labelled(lines: list[tuple[str, str]]) -> str:
-    return "\n".join(f"{label:<13}{text}" for label, text in lines)
+    return labelled(lines)
 
 
 def _emittance(options: Namespace) -> Result:
-    beam = equilibrium(_line(options), **_common(options))
+    beam = equilibrium(line_of(options), **conditions(options))
     modes = {"mode": [1, 2, 3], "tune": [beam.qx, beam.qy, beam.qs]}
     for name, unit in (("gemitt", " [m]"), ("damping_time", " [s]"), ("partition_number", "")):
         modes[name + unit] = [beam[f"{name}_{mode}"] for mode in "123"]
@@ -125,10 +94,10 @@ def _emittance(options: Namespace) -> Result:
         ("", f"{beam.gemitt_2_cross:.4g} m from both together"),
         ("and apart", f"{beam.gemitt_2_opening_angle:.4g} m from the photons' opening angle"),
     ]
-    parts = [pd.DataFrame(modes).to_string(index=False, float_format="{:.6g}".format), _labelled(lines)]
+    parts = [pd.DataFrame(modes).to_string(index=False, float_format="{:.6g}".format), labelled(lines)]
     if beam.gemitt_2 > 0:
         ranked = beam.to_pandas(columns=["name", "s", "element_type", "excitation_2"]).query("excitation_2 != 0")
-        parts.append(_sample(ranked, options.rows, ranked.nlargest(options.rows, "excitation_2")))
+        parts.append(sample(ranked, options.rows, ranked.nlargest(options.rows, "excitation_2")))
     return Result("\n\n".join(parts), lambda: beam, lambda figure: beam.plot(figure=figure))
 
 
@@ -147,9 +116,9 @@ def _matrix(options: Namespace) -> Result:
 
 
 def _validate(options: Namespace) -> Result:
-    line = _line(options)
-    at = options.at and _spelt(options.at, line.get_table().name)
-    report = cross_validate(line, at, options.coupling, tolerance=options.tolerance, **_common(options))
+    line = line_of(options)
+    at = options.at and spelt(options.at, line.get_table().name)
+    report = cross_validate(line, at, options.coupling, tolerance=options.tolerance, **conditions(options))
     return Result(repr(report), report.to_pandas, status=0 if report.passed else FAILED)
 
 
@@ -160,10 +129,8 @@ def _diagram(options: Namespace) -> Result:
         if options.coupling is not None:
             raise CouplingError("--coupling is for the paper's diagram; a lattice has its own, which --set changes")
         half_width = 0.5 if options.half_width is None else options.half_width
-        diagram = stability_diagram(_line(options), half_width, options.points, **_common(options))
-        return Result(
-            repr(diagram), partial(_grid, diagram.qx, diagram.qy, diagram.growth_rate), _on_axes(diagram.plot)
-        )
+        diagram = stability_diagram(line_of(options), half_width, options.points, **conditions(options))
+        return Result(repr(diagram), partial(_grid, diagram.qx, diagram.qy, diagram.growth_rate), on_axes(diagram.plot))
     if options.set or options.half_width is not None:
         raise CouplingError("--set and --half-width need a lattice")
     coupling = 0.75 if options.coupling is None else options.coupling
@@ -176,7 +143,7 @@ def _diagram(options: Namespace) -> Result:
     return Result(
         text,
         partial(_grid, tunes, tunes, growth),
-        _on_axes(partial(plots.stability_diagram, coupling, points=len(tunes))),
+        on_axes(partial(plots.stability_diagram, coupling, points=len(tunes))),
     )
 
 
@@ -187,11 +154,11 @@ def _grid(qx: Array, qy: Array, growth_rate: Array) -> pd.DataFrame:
 def _scan(options: Namespace) -> Result:
     if options.grid and math.prod(len(values) for _, values in options.knob) > MOST_SETTINGS:
         raise CouplingError(f"the grid has more than {MOST_SETTINGS:,} settings")
-    line = _line(options)
-    knobs = {_spelt(name, line.vars): values for name, values in options.knob}
+    line = line_of(options)
+    knobs = {spelt(name, line.vars): values for name, values in options.knob}
     if len(knobs) < len(options.knob):
         raise CouplingError("--knob names the same knob twice")
-    frame = scan(line, knobs, grid=options.grid, **_common(options))
+    frame = scan(line, knobs, grid=options.grid, **conditions(options))
     head = f"{len(frame)} settings: " + ", ".join(f"{n} {kind}" for kind, n in frame["kind"].value_counts().items())
     moving = [name for name in frame.columns[: len(knobs)] if frame[name].nunique() > 1]
     along_one = bool(moving) and frame[moving[0]].is_unique
@@ -206,32 +173,18 @@ def _scan(options: Namespace) -> Result:
     if along_one:
         for kind, first, last, _, growth in stop_bands(frame).to_numpy()[: options.rows]:
             head += f"\n{kind}: {moving[0]} = {first:.7g} to {last:.7g}" + f", growth up to {growth:.3g}" * (growth > 0)
-    text = f"{head}\n\n{_sample(frame.drop(columns='stable'), options.rows)}"
-    return Result(text, lambda: frame, _on_axes(partial(plots.scan, frame)))
+    text = f"{head}\n\n{sample(frame.drop(columns='stable'), options.rows)}"
+    return Result(text, lambda: frame, on_axes(partial(plots.scan, frame)))
 
 
 def _sources(options: Namespace) -> Result:
-    frame = sources(_line(options), add_slices=options.add_slices, **_common(options))
+    frame = sources(line_of(options), add_slices=options.add_slices, **conditions(options))
     head = "the whole ring: c_minus = {c_minus:.4g}, c_plus = {c_plus:.4g}".format(**frame.attrs)
     shown = frame[["name", "s", "element_type", "c_minus", "c_plus"]].copy()
     shown.insert(4, "phase_minus", np.angle(frame["difference_term"]))
     shown["phase_plus"] = np.angle(frame["sum_term"])
-    body = _sample(shown, options.rows, shown[: options.rows]) if len(frame) else "no element couples the planes"
-    return Result(f"{head}\n\n{body}", lambda: frame, _on_axes(partial(plots.sources, frame)))
-
-
-def _correct(options: Namespace) -> Result:
-    line = _line(options)
-    result = correct(
-        line,
-        [_spelt(name, line.vars) for names in options.knobs for name in names],
-        at=options.at and [_spelt(name, line.get_table().name) for name in options.at],
-        terms=options.terms,
-        limits={_spelt(name, line.vars): ends for name, ends in options.limit},
-        regularisation=options.regularisation,
-        **_common(options),
-    )
-    return Result(repr(result), result.to_pandas, write_strengths=result.write, status=0 if result.success else FAILED)
+    body = sample(shown, options.rows, shown[: options.rows]) if len(frame) else "no element couples the planes"
+    return Result(f"{head}\n\n{body}", lambda: frame, on_axes(partial(plots.sources, frame)))
 
 
 def _lattices(options: Namespace) -> Result:
@@ -245,7 +198,8 @@ COMMANDS: dict[str, Callable[[Namespace], Result]] = {
     "diagram": _diagram,
     "scan": _scan,
     "sources": _sources,
-    "correct": _correct,
+    "correct": run_correct,
+    "errors": run_errors,
     "matrix": _matrix,
     "lattices": _lattices,
 }

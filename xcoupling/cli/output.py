@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 FAILED, BAD_INPUT, UNSTABLE, INTERRUPTED = 1, 2, 3, 130
 
 PLOTS, STRENGTHS = (".png", ".pdf", ".svg"), (".str", ".madx")
-_BESIDES_TABLES = dict.fromkeys(("twiss", "emittance", "diagram", "scan", "sources"), PLOTS) | {"correct": STRENGTHS}
+_BESIDES_TABLES: dict[str, tuple[str, ...]] = dict.fromkeys(
+    ("twiss", "emittance", "diagram", "scan", "sources", "errors"), PLOTS
+)
+_BESIDES_TABLES["correct"] = (*STRENGTHS, *PLOTS)
 
 
 @dataclass(frozen=True)
@@ -46,10 +49,11 @@ def check_outputs(options: argparse.Namespace) -> None:
 
 def write_outputs(result: Result, paths: list[str]) -> None:
     """Write every file or none. The result of a failed check may be written too, but replaces no file."""
+    ending = "was interrupted" if result.status == INTERRUPTED else "failed"
     with ExitStack() as stack:
         for path in paths:
             if result.status and check_target(path).exists():
-                print(f"xcoupling: {path} is kept as it was, since this run failed", file=sys.stderr)
+                print(f"xcoupling: {path} is kept as it was, since this run {ending}", file=sys.stderr)
                 continue
             temporary = stack.enter_context(atomic_output(path))
             suffix = temporary.suffix.lower()

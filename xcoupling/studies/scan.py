@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xtrack as xt
 from numpy.typing import ArrayLike, NDArray
-from tqdm.auto import tqdm
 
 from ..errors import ClosedOrbitError, CouplingError, CouplingWarning, UnstableError
 from ..linear.arguments import finite
 from ..linear.stability import KINDS
 from ..linear.symplectic import Array, conjugate, size
 from ..optics.periodic import periodic_optics
+from ..progress import study_bar
 from ..tracking.expressions import driven_elements
 from ..tracking.knobs import Knob, drives_something, knobs_of, restoring, turn
 from ..tracking.orbit import ORBIT_TOLERANCE
@@ -31,8 +31,6 @@ ORBIT_MOVED = 1e-8
 SPOT_CHECK = 2e-8
 # Settings to a batch: few enough for the cache, and for memory when hundreds of elements are driven.
 BATCH, BATCH_ENTRIES = 6000, 1_000_000
-# Seconds of work before a progress bar appears.
-PROGRESS_DELAY = 1.0
 
 
 @dataclass
@@ -52,7 +50,7 @@ class _Job:
 
     def watched(self, steps: Iterable[int], unit: str = "setting") -> Iterable[int]:
         """The steps, with a bar on standard error if they take long."""
-        return tqdm(steps, desc="scan", unit=unit, delay=PROGRESS_DELAY, disable=not self.progress, leave=False)
+        return study_bar("scan", unit, self.progress, iterable=steps)
 
 
 def scan(

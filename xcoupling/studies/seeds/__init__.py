@@ -1,0 +1,1 @@
+"""Rings with random errors: their draws, their rows, and which magnets matter."""
