@@ -15,7 +15,7 @@ from xcoupling.elements.registry import OLDEST_XTRACK
 
 ROOT = Path(__file__).resolve().parents[1]
 SOURCES = {path.relative_to(ROOT / "xcoupling").as_posix(): path for path in (ROOT / "xcoupling").rglob("*.py")}
-LAYERS = ["linear", "elements", "tracking", "optics", "files", "studies", "plots", "cli"]
+LAYERS = ["linear", "elements", "tracking", "optics", "files", "studies", "measurement", "plots", "cli"]
 TOUCH_PRIVATE_NAMES = {
     "elements/registry.py",
     "tracking/tracker.py",

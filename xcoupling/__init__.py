@@ -14,6 +14,7 @@ from .linear.stability import Stability, stability
 from .linear.stop_bands import stability_boundaries, sum_stop_band
 from .linear.symplectic import symplectify
 from .linear.turns import matrix_from_turns
+from .measurement.measure import Measurement, measure
 from .optics.equilibrium import equilibrium
 from .optics.table import TwissTable
 from .optics.twiss import twiss
@@ -38,6 +39,7 @@ __all__ = [
     "CrossValidation",
     "ErrorStudy",
     "FileError",
+    "Measurement",
     "NormalForm",
     "PointCouplingMap",
     "Response",
@@ -59,6 +61,7 @@ __all__ = [
     "load",
     "matched_beam",
     "matrix_from_turns",
+    "measure",
     "normal_form",
     "one_turn_matrix",
     "plots",

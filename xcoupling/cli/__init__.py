@@ -18,6 +18,9 @@ _OPTIONS = {
     "grid=True": "--grid",
     "disable_apertures=True": "--disable-apertures",
     "correct_orbit={'monitors': ..., 'correctors': ...}": "--monitors and --correctors",
+    "driven_at=False": "--free",
+    "driven_at": "--driven-at",
+    "natural_tunes": "--natural-tunes",
     "xcoupling.symplectify": "xcoupling matrix --symplectify",
 }
 

@@ -60,21 +60,29 @@ def _sweep(text: str) -> tuple[str, Array]:
     raise argparse.ArgumentTypeError(f"expected {form}, not {text!r}")
 
 
-def _limit(text: str) -> tuple[str, tuple[float | None, ...]]:
+def _limit(text: str) -> tuple[tuple[str, ...], tuple[float | None, ...]]:
     name, ends = _named(text, "KNOB=LOW:HIGH")
-    return name, tuple(_number(end) if end else None for end in ends.split(":"))
+    return tuple(_names(name)), tuple(_number(end) if end else None for end in ends.split(":"))
 
 
-def _error(text: str) -> tuple[str, str, float]:
+def _error(text: str) -> tuple[tuple[str, ...], str, float]:
     name, rms = _named(text, form := "ELEMENTS:ATTRIBUTE=RMS")
     elements, _, attribute = name.rpartition(":")
     if not (elements and attribute):
         raise argparse.ArgumentTypeError(f"expected {form}, not {text!r}")
-    return elements, attribute, _number(rms)
+    return tuple(_names(elements)), attribute, _number(rms)
 
 
 def _names(text: str) -> list[str]:
-    return text.replace(",", " ").split()
+    return re.findall(r"(?:\{\d*,\d*\}|[^,\s])+", text)  # a pattern's {1,2} stays whole
+
+
+def _numbers(text: str) -> list[float]:
+    return [_number(word) for word in _names(text)]
+
+
+def _places(text: str) -> list[str | float]:
+    return [float(word) if re.fullmatch(r"[\d.]+(e[+-]?\d+)?", word) else word for word in _names(text)]
 
 
 def _command(commands: Any, name: str, summary: str, writes: str, lattices: str = "+") -> argparse.ArgumentParser:
@@ -83,7 +91,11 @@ def _command(commands: Any, name: str, summary: str, writes: str, lattices: str 
     if not lattices:
         return parser
     bundled = ", ".join(bundled_lattices())
-    parser.add_argument("lattice", nargs=lattices, metavar="LATTICE", help=f"files in order, or one of {bundled}")
+    if lattices == "--model":
+        what = f"a Twiss table, a lattice's files in order, or one of {bundled}"
+        parser.add_argument("--model", dest="lattice", nargs="+", required=True, metavar="FILE", help=what)
+    else:
+        parser.add_argument("lattice", nargs=lattices, metavar="LATTICE", help=f"files in order, or one of {bundled}")
     group = parser.add_argument_group("lattice options")
     group.add_argument("--sequence", help="the ring's name, where the files hold several")
     group.add_argument(
@@ -103,9 +115,7 @@ def _add_correction(parser: argparse.ArgumentParser, required: bool) -> None:
     group = parser.add_argument_group("coupling correction", "knobs and elements are given by name, type or pattern")
     group.add_argument("--knobs", type=_names, nargs="+", action="extend", required=required, metavar="A,B")
     group.add_argument("--at", type=_names, metavar="A,B", help="cancel f1001 and f1010 at these elements instead")
-    group.add_argument(
-        "--terms", type=_names, default=["difference", "sum"], help="of difference, sum and chromatic; or emittance"
-    )
+    group.add_argument("--terms", type=_names, help="of difference, sum and chromatic; or emittance")
     group.add_argument("--limit", type=_limit, action="append", default=[], metavar="KNOB=LOW:HIGH", help="repeatable")
     group.add_argument("--regularisation", type=_number, help="default 0.02 over the number of places")
     group.add_argument("--best", type=_count, metavar="N", help="use only the N knobs that do most")
@@ -177,6 +187,14 @@ def _parser() -> argparse.ArgumentParser:
     for name in ("--monitors", "--correctors"):
         orbit.add_argument(name, type=_names, metavar="A,B", help="or with these")
     _add_correction(errors, required=False)
+
+    measure = _command(commands, "measure", "a machine's coupling from its BPMs' turns", writes, "--model")
+    measure.add_argument("turns", nargs="+", metavar="TURNS", help="files of turns, before the options")
+    measure.add_argument("--driven-at", type=_places, metavar="NAME_OR_S", help="the AC dipole; or two, for x and y")
+    measure.add_argument("--free", action="store_true", help="the motion is free, even if it looks driven")
+    measure.add_argument("--natural-tunes", type=_numbers, metavar="QX,QY", help="of driven motion, if they are known")
+    measure.add_argument("--rows", type=_count, default=8, help="how many channels and sources to print (default 8)")
+    _add_correction(measure, required=False)
 
     matrix = _command(commands, "matrix", "verdict and normal form of a 4x4 matrix from another code", table, "")
     matrix.add_argument("file", metavar="FILE", help="text, CSV or .npy, in the order x, px, y, py")

@@ -27,7 +27,7 @@ from ..studies.scan import scan
 from ..studies.sources import sources
 from ..studies.validate import cross_validate
 from .arguments import MOST_SETTINGS
-from .machines import run_correct, run_errors
+from .machines import run_correct, run_errors, run_measure
 from .output import FAILED, Result
 from .shared import conditions, labelled, line_of, on_axes, sample, spelt
 
@@ -200,6 +200,7 @@ COMMANDS: dict[str, Callable[[Namespace], Result]] = {
     "sources": _sources,
     "correct": run_correct,
     "errors": run_errors,
+    "measure": run_measure,
     "matrix": _matrix,
     "lattices": _lattices,
 }

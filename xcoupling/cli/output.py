@@ -24,7 +24,7 @@ PLOTS, STRENGTHS = (".png", ".pdf", ".svg"), (".str", ".madx")
 _BESIDES_TABLES: dict[str, tuple[str, ...]] = dict.fromkeys(
     ("twiss", "emittance", "diagram", "scan", "sources", "errors"), PLOTS
 )
-_BESIDES_TABLES["correct"] = (*STRENGTHS, *PLOTS)
+_BESIDES_TABLES["correct"] = _BESIDES_TABLES["measure"] = (*STRENGTHS, *PLOTS)
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,15 @@ class Result:
 def check_outputs(options: argparse.Namespace) -> None:
     """Refuse a file that cannot be written before any work is done."""
     allowed = (*FORMATS, *_BESIDES_TABLES.get(options.command, ()))
-    inputs = {os.path.realpath(name) for name in (*getattr(options, "lattice", ()), getattr(options, "file", ""))}
+    inputs = {
+        os.path.realpath(name)
+        for name in (*getattr(options, "lattice", ()), *getattr(options, "turns", ()), getattr(options, "file", ""))
+    }
     for path in options.output:
         if Path(path).suffix.lower() not in allowed:
             raise FileError(f"{path}: {options.command} writes only {', '.join(allowed)}")
+        if Path(path).suffix.lower() in STRENGTHS and not options.knobs:
+            raise FileError(f"{path}: a strength file needs --knobs")
         if str(check_target(path)) in inputs:
             raise FileError(f"{path}: is also an input, and would be overwritten")
 

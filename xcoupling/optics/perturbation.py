@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..linear.symplectic import Array, conjugate
-from ..tracking.changes import Changes, Frame
+from ..tracking.changes import Changes, Frame, Through
 from ..tracking.memory import Indices
 from ..tracking.probes import DELTA
 from .columns import pzeta_per_delta
@@ -31,8 +31,8 @@ BATCH = 2_000_000
 MODES = np.array([[1, 1j, 0, 0], [0, 0, 1, 1j], [1, -1j, 0, 0], [0, 0, 1, -1j]])
 
 
-def frame_of(optics: PeriodicOptics) -> Frame:
-    return Frame(optics.transfer, optics.normal_form.W, closed_dispersion(optics.transfer)[:, 0])
+def frame_of(optics: PeriodicOptics, through: Through | None = None) -> Frame:
+    return Frame(optics.transfer, optics.normal_form.W, closed_dispersion(optics.transfer)[:, 0], through)
 
 
 def in_modes(change: Array) -> Complex:

@@ -18,15 +18,17 @@ MOST_NAMED = 16
 
 def plot_correction(curves: pd.DataFrame, settings: pd.DataFrame, figure: Any) -> Axes:
     """The curves at the entries of the elements, above a bar for each knob."""
-    *along, bars = figure_or_new(figure, height=7.0).subplots(4, 1)
+    labels = {name: label for name, label in LABELS.items() if f"{name}_before" in curves}
+    *along, bars = figure_or_new(figure, height=7.0).subplots(len(labels) + 1, 1)
     width = 1.2 if len(curves) < 1000 else 0.6
-    for ax, (name, label) in zip(along, LABELS.items(), strict=True):
+    for ax, (name, label) in zip(along, labels.items(), strict=True):
         ax.plot(curves["s"], curves[f"{name}_before"], color="0.62", linewidth=width, label="before")
         ax.plot(curves["s"], curves[f"{name}_after"], color="C0", linewidth=width, label="after")
         ax.set(ylabel=label, xlim=(0, curves["s"].iloc[-1] or 1.0))
-        ax.tick_params(labelbottom=name == "dy")
+        ax.tick_params(labelbottom=ax is along[-1])
         if name != "dy":
             ax.set_ylim(bottom=0)
+        if ax is not along[-1]:
             ax.sharex(along[-1])
     along[-1].set_xlabel("s [m]")
     legend_above(along[0])

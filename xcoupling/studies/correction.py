@@ -17,8 +17,10 @@ from ..files.strengths import write_strengths
 from ..linear.arguments import single, whole
 from ..linear.symplectic import Array
 from ..optics.equilibrium import equilibrium
+from ..optics.measured import Disguise
 from ..optics.modes import coupling_functions
 from ..tracking.knobs import Knob, chosen_knobs, knobs_of, restoring, turn
+from ..tracking.ring import whole_ring
 from ..tracking.selection import Selectors, is_pattern, listed, matching, places
 from ..tracking.tracker import Tracker
 from . import goals
@@ -27,6 +29,8 @@ from .sensitivity import NOISE, Measure, Reading, vertical_dispersion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from ..measurement.measure import Measurement
 
 # A term counts as cancelled below this fraction of the coupling that there was, or at the noise of the measurement.
 CANCELLED = 1e-3
@@ -106,7 +110,7 @@ class Correction:
         write_strengths(path, self._line, settings, ["Coupling correction by xcoupling", *results])
 
     def plot(self, figure: Any = None) -> Axes:
-        """Draw f1001, f1010 and dy along the ring before and after, above each knob's change. Returns the top axes."""
+        """Draw f1001, f1010 and a known dy along the ring before and after, above each knob's change. Returns the top axes."""
         from ..plots.corrections import plot_correction
 
         if self._curves is None:
@@ -130,6 +134,7 @@ def correct(
     regularisation: float | None = None,
     best: int | None = None,
     tune_knobs: Selectors | None = None,
+    measurement: Measurement | None = None,
     delta0: float = 0.0,
     disable_apertures: bool = False,
 ) -> Correction:
@@ -153,6 +158,9 @@ def correct(
         Use only so many of the knobs, those that do most.
     tune_knobs
         Quadrupole knobs that hold the tunes.
+    measurement
+        From `measure`. Its coupling is cancelled instead of the line's. The line gives the knobs' effects, and its
+        knobs should be set as the machine's were.
     """
     names = goals.term_names(terms)
     handles = chosen_knobs(line, knobs, "k2s" * (names == ["chromatic"]))
@@ -170,6 +178,9 @@ def correct(
 
     with restoring(everything):
         turn(everything, initial.values())  # so that none follows another
+        if measurement is not None:
+            ring = whole_ring(line, None, delta0)
+            measure.disguise = Disguise(goals.measured_ring(measurement, names), ring, not disable_apertures)
         if emittance:
             beam = equilibrium(line, delta0, disable_apertures=disable_apertures)
             measure.dispersion_weight = goals.dispersion_weight(beam)
@@ -216,7 +227,7 @@ def correct(
         message,
         line,
         {knob.name: knob.address for knob in used if knob.element},
-        _curves(before, after),
+        _curves(before, after).filter(regex="^(s|f)" if measurement else "."),
     )
 
 

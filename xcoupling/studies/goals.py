@@ -9,6 +9,7 @@ import xtrack as xt
 
 from ..errors import CouplingError
 from ..linear.symplectic import Array
+from ..optics.measured import MeasuredRing
 from ..tracking.knobs import turn
 from ..tracking.memory import Indices
 from ..tracking.tracker import Tracker
@@ -34,6 +35,14 @@ def term_names(terms: str | Sequence[str]) -> list[str]:
             f"terms must be 'difference', 'sum', 'chromatic' or several of these, or 'emittance' alone, not {terms!r}"
         )
     return names
+
+
+def measured_ring(measurement: object, terms: list[str]) -> MeasuredRing:
+    if not isinstance(ring := getattr(measurement, "ring", None), MeasuredRing):
+        raise CouplingError(f"measurement must be what xcoupling.measure returns, not {measurement!r:.60}")
+    if not set(terms) <= {"difference", "sum"}:
+        raise CouplingError("a measurement fits the ring at one momentum, so terms can only be 'difference' and 'sum'")
+    return ring
 
 
 def by_priority(terms: list[str]) -> list[Stage]:

@@ -12,7 +12,7 @@ from ..errors import warn
 from ..linear.symplectic import Array
 from ..optics.periodic import PeriodicOptics, periodic_optics
 from ..optics.perturbation import Perturbation, frame_of
-from ..tracking.changes import knob_changes
+from ..tracking.changes import Through, knob_changes
 from ..tracking.knobs import Knob, chosen_knobs, restoring, turn
 from ..tracking.ring import whole_ring
 from ..tracking.selection import Selectors, places
@@ -96,7 +96,9 @@ def response(
     )
 
 
-def perturbation(line: xt.Line, optics: PeriodicOptics, knobs: list[Knob], steps: Array) -> Perturbation:
+def perturbation(
+    line: xt.Line, optics: PeriodicOptics, knobs: list[Knob], steps: Array, through: Through | None = None
+) -> Perturbation:
     """The answer of the line's present `optics` to the knobs, with `steps` as in `knob_changes`."""
-    frame = frame_of(optics)
+    frame = frame_of(optics, through)
     return Perturbation(optics, frame, knob_changes(line, frame, knobs, steps), len(knobs))

@@ -13,6 +13,7 @@ from ..linear.symplectic import Array
 from ..optics.chromatic import ring_chromatics
 from ..optics.columns import pzeta_per_delta
 from ..optics.driving_terms import detunings
+from ..optics.measured import Disguise
 from ..optics.modes import Complex, coupling_functions, projection
 from ..optics.periodic import PeriodicOptics, closed_dispersion, periodic_optics
 from ..optics.perturbation import Perturbation
@@ -61,7 +62,7 @@ def vertical_dispersion(optics: PeriodicOptics) -> Array:
 class Measure:
     """Turns the knobs to a setting and reads the `terms`, at the `rows` or globally. The caller puts the knobs back.
 
-    "dispersion" is dy/√βy times `dispersion_weight`.
+    "dispersion" is dy/√βy times `dispersion_weight`. With a `disguise`, the readings are a measured machine's.
     """
 
     line: xt.Line
@@ -71,6 +72,7 @@ class Measure:
     delta0: float
     apertures: bool
     dispersion_weight: float = 0.0
+    disguise: Disguise | None = None
 
     def __post_init__(self) -> None:
         self._steps = np.zeros((2, len(self.knobs)))  # on and off momentum
@@ -79,7 +81,8 @@ class Measure:
         return replace(self, knobs=knobs)
 
     def optics(self, step: float = 0.0) -> PeriodicOptics:
-        return periodic_optics(whole_ring(self.line, None, self.delta0 + step), self.apertures)
+        solve = periodic_optics if self.disguise is None else self.disguise.optics
+        return solve(whole_ring(self.line, None, self.delta0 + step), self.apertures)
 
     def __call__(self, values: Array) -> Reading:
         turn(self.knobs, values)
@@ -113,7 +116,7 @@ class Measure:
 
     def answer(self, optics: PeriodicOptics, off_momentum: bool = False) -> Perturbation:
         """Of the line as it is set now."""
-        return perturbation(self.line, optics, self.knobs, self._steps[int(off_momentum)])
+        return perturbation(self.line, optics, self.knobs, self._steps[int(off_momentum)], self.disguise)
 
     def slopes(self, values: Array, here: Reading) -> Slopes:
         """At the setting `values`, where `here` was read."""

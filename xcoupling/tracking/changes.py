@@ -33,6 +33,8 @@ FIRST_STEP, LONGEST_STEP, TRIES = 1e-5, 1.0, 8
 # In √m: a kick that even the LHC's sextupoles turn into 1e-4 of a step's change, and an orbit that shows what they do.
 NO_KICK, BUMP = 1e-12, 2e-5
 
+Through = Callable[[Transfer], Transfer]
+
 
 class Changes(NamedTuple):
     """Per unit of a knob, what it adds in one element. Each has an entry for each element that the knob drives."""
@@ -45,9 +47,13 @@ class Changes(NamedTuple):
 
 
 class Frame:
-    """The coordinates that a ring carries along from the normaliser `w` and the `dispersion` (4,) at its start."""
+    """The coordinates that a ring carries along from the normaliser `w` and the `dispersion` (4,) at its start.
 
-    def __init__(self, transfer: Transfer, w: Array, dispersion: Array) -> None:
+    Every further pass goes `through` a function that adds what the line lacks, if `transfer` did.
+    """
+
+    def __init__(self, transfer: Transfer, w: Array, dispersion: Array, through: Through | None = None) -> None:
+        self.through: Through = through or (lambda passed: passed)
         self.transfer, self.start = transfer, np.zeros((6, 5))
         self.start[:4, :4], self.start[:4, 4], self.start[DELTA, 4] = w, dispersion, 1.0
         self.noise = 10 * max(transfer.error, 1e-10)
@@ -59,7 +65,8 @@ class Frame:
     def again(self, offset: Array | float = 0.0) -> Transfer:
         """One more pass through the line as it is now, from the same orbit or one beside it."""
         known = self.transfer
-        return with_canonical_momenta(alongside(known, known.stretch, known.orbit[:, 0] + offset), closed=True)
+        passed = alongside(known, known.stretch, known.orbit[:, 0] + offset)
+        return self.through(with_canonical_momenta(passed, closed=True))
 
     def gained(self, other: Transfer, rows: Indices) -> Array:
         """(rows, 4, 8): how these elements differ in another pass.
@@ -114,7 +121,7 @@ def knob_changes(line: xt.Line, frame: Frame, knobs: list[Knob], steps: Array) -
             alone += list(group)
 
     def closed() -> Transfer:
-        return around(whole_ring(line, None, stretch.delta), False, frame.transfer.orbit[:, 0])
+        return frame.through(around(whole_ring(line, None, stretch.delta), False, frame.transfer.orbit[:, 0]))
 
     parts += [_differences(frame, knobs, steps, {k: np.arange(stretch.count)}, closed, closed=True) for k in alone]
     nothing = Changes(np.zeros(0, int), np.zeros(0, int), np.zeros((0, 4, 5)), np.zeros((0, 4)), np.zeros(0))

@@ -60,6 +60,17 @@ def write_table(table: xt.Table | pd.DataFrame, path: str | os.PathLike[str]) ->
         temporary.write_bytes(text.encode())
 
 
+def is_table_file(path: str | os.PathLike[str]) -> bool:
+    """Whether a file holds a table, and no lattice."""
+    path = local_path(path)
+    if not path.is_file():
+        return False
+    text = decode(read_bytes(path, MAX_TABLE_BYTES), path)
+    if (form := _format_of(text)) is plain_json:
+        return '"xcoupling"' in text[:2000] and '"column_types"' in text
+    return form is tfs or path.name.lower().endswith((".csv", ".csv.gz"))
+
+
 def read_table(path: str | os.PathLike[str]) -> xt.Table | pd.DataFrame:
     """Read a table from a TFS, CSV or JSON file, whose format is told from its content.
 

@@ -195,7 +195,12 @@ def _correction_options(given: Mapping[str, Any] | None) -> dict[str, Any] | Non
         raise CouplingError(
             f"correct must hold arguments of xcoupling.correct, as in {{'knobs': 'sq.*'}}, not {given!r:.60}"
         )
-    known = inspect.signature(correction.correct).parameters.keys() - {"line", "delta0", "disable_apertures"}
+    known = inspect.signature(correction.correct).parameters.keys() - {
+        "line",
+        "measurement",
+        "delta0",
+        "disable_apertures",
+    }
     for name in given.keys() - known:
         raise unknown_name("argument in correct", name, known)
     return dict(given)

@@ -1,0 +1,166 @@
+"""Measure tracked machines, alone and beside omc3, and print the tables of docs/measurement.md.
+
+    python benchmarks/measurement.py --lattices DIR [--write]
+
+DIR is the test_data folder of a checkout of xtrack. omc3 must be installed for the last table.
+"""
+
+from __future__ import annotations
+
+import importlib.util
+import logging
+import resource
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from importlib import metadata
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import tfs
+import turn_by_turn as tbt
+import xtrack as xt
+from speed import hardware, main, table_of
+
+import xcoupling as xcp
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from support.machines import MACHINES, files
+from support.turns import add_ac_dipoles, bpms_of, hide_errors, lhc_with_errors, madx_table, misses, read, tracked
+
+TURNS, RAMP, DIPOLE = 2048, 1000, "mkqa.6l4.b1"
+MACHINE_SEEDS, BPM_SEEDS = 4, 3
+
+
+def rms(values: Any) -> float:
+    return float(np.sqrt(np.mean(np.abs(values) ** 2)))
+
+
+def row(label: str, results: list[tuple[xcp.Measurement, xcp.TwissTable]]) -> str:
+    f1001, _, c_minus = np.array([misses(found, truth) for found, truth in results]).T
+    bars = rms([rms(found.table.f1001_error) for found, _ in results])
+    pulls = rms([(found.c_minus - truth.c_minus) / found.c_minus_error for found, truth in results])
+    figures = (
+        f"**{rms(f1001):.1e}** | {f1001.max():.1e} | **{100 * rms(c_minus):.2f}** | {100 * np.abs(c_minus).max():.2f}"
+    )
+    return f"| {label} | {figures} | {rms(f1001) / bars:.2f} | {pulls:.2f} |"
+
+
+def lhc_rows(model: xt.Line, kept: dict[str, Any]) -> Iterator[str]:
+    bpms, table = bpms_of(model), xcp.twiss(model)
+    for c_minus in (3e-3, 2e-2):
+        results: dict[str, list[Any]] = {"free": [], "driven": [], "driven, with `natural_tunes`": []}
+        for seed in range(MACHINE_SEEDS):
+            line = lhc_with_errors(model.copy(), seed, c_minus)
+            truth, free = xcp.twiss(line), tracked(line, bpms, TURNS)
+            kept.setdefault(f"{c_minus:g}", (free, truth))
+            driven = tracked(add_ac_dipoles(line, DIPOLE, (-0.01, 0.012), RAMP), bpms, TURNS, 0, 0, skip=RAMP)
+            for reading in range(BPM_SEEDS * seed, BPM_SEEDS * (seed + 1)):
+                one, other = (read(turns, reading, broken=True) for turns in (free, driven))
+                found = [xcp.measure(one, table, False), xcp.measure(other, table, DIPOLE)]
+                found.append(xcp.measure(other, table, DIPOLE, natural_tunes=(truth.qx, truth.qy)))
+                for name, measured in zip(results, found, strict=True):
+                    results[name].append((measured, truth))
+        yield from (row(f"LHC, `c_minus` {c_minus:g}, {name}", found) for name, found in results.items())
+
+
+def sps_row(model: xt.Line) -> str:
+    table, results = xcp.twiss(model), []
+    bpms = [list(table.rows[f"bp{plane}.*"].name) for plane in ("[hv]", "h", "v")]
+    for seed in range(MACHINE_SEEDS):
+        line = hide_errors(model.copy(), seed)
+        line["qf.10010"].rot_s_rad += 3e-3
+        turns = tracked(line, bpms[0], TURNS)
+        for x, y in (read(turns, reading) for reading in range(BPM_SEEDS * seed, BPM_SEEDS * (seed + 1))):
+            results.append((xcp.measure((x.loc[bpms[1]], y.loc[bpms[2]]), table, False), xcp.twiss(line)))
+    return row(f"SPS, `c_minus` {rms([truth.c_minus for _, truth in results]):.1g}, one plane a BPM", results)
+
+
+def actions(model: xt.Line) -> Iterator[str]:
+    for seed, magnet in enumerate(("mq.20r3.b1", "mq.25l6.b1", "mq.15r7.b1", "mq.30l2.b1")):
+        line = hide_errors(model.copy(), seed)
+        line[magnet].rot_s_rad += 3e-3
+        before = xcp.twiss(line).c_minus
+        found = xcp.measure(read(tracked(line, bpms_of(model), TURNS), seed, broken=True), model, False)
+        line.vars.update(xcp.correct(model, ["cmrs.b1", "cmis.b1"], measurement=found).settings)
+        ranked = " | ".join(f"`{one.name}`, {one.probability:.2f}" for one in found.sources[:2].itertuples())
+        yield f"| `{magnet}` | {ranked} | {before:.1e} | **{before / xcp.twiss(line).c_minus:.0f}** |"
+
+
+def ours(folder: Path, tunes: list[float]) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
+    work = partial(xcp.measure, folder / "turns.sdds", folder / "twiss_elements.dat", False)
+    return work, lambda found: (found.table.set_index("name").f1001, [found.c_minus])
+
+
+def theirs(folder: Path, tunes: list[float], **options: bool) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
+    from omc3.hole_in_one import hole_in_one_entrypoint
+
+    logging.disable(logging.CRITICAL)
+    inputs = {"files": [folder / "turns.sdds"], "model": folder / "twiss.dat", "model_dir": folder, "unit": "m"}
+    inputs |= {"tunes": [*tunes, 0.0], "accel": "generic", "compensation": "none", "outputdir": folder / "out"}
+
+    def result(_: Any) -> Any:
+        table = tfs.read(folder / "out" / "f1001.tfs", index="NAME")
+        return -table.REAL + 1j * table.IMAG, [table.headers[f"Cminus_{kind}"] for kind in ("approx", "exact")]
+
+    return partial(hole_in_one_entrypoint, harpy=True, optics=True, clean=True, **inputs, **options), result
+
+
+def in_a_process(prepare: Callable[..., Any], folder: Path, tunes: list[float]) -> tuple[float, float, Any]:
+    warnings.simplefilter("ignore")
+    (work, result), times = prepare(folder, tunes), []
+    for _ in range(3):
+        start, found = time.perf_counter(), work()
+        times.append(time.perf_counter() - start)
+    status = Path("/proc/self/status")  # whose peak, unlike getrusage's, does not start from the parent's
+    peak = (
+        status.read_text().partition("VmHWM:")[2].split()[0]
+        if status.exists()
+        else resource.getrusage(0).ru_maxrss / 1e3
+    )
+    return min(times), float(peak) / 1e6, result(found)
+
+
+def beside_omc3(model: xt.Line, kept: dict[str, Any], folder: Path) -> Iterator[str]:
+    elements = madx_table(xcp.twiss(model, strengths=True))
+    tfs.write(folder / "twiss_elements.dat", elements)
+    tfs.write(folder / "twiss.dat", elements[elements.NAME.isin([name.upper() for name in bpms_of(model)])])
+    codes = {"xcoupling": ours, "omc3": theirs, "omc3, `only_coupling`": partial(theirs, only_coupling=True)}
+    for label, (turns, truth) in kept.items():
+        planes = tbt.TransverseData(*(plane.rename(index=str.upper) for plane in read(turns, 0)))
+        tbt.write(folder / "turns.sdds", tbt.TbtData([planes], TURNS))
+        for name, prepare in codes.items():
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                job = pool.submit(in_a_process, prepare, folder, [truth.qx % 1, truth.qy % 1])
+                seconds, memory, (f1001, c_minus) = job.result()
+            error = rms(f1001 - pd.Series(truth.f1001, np.strings.upper(truth.name.astype(str)))[f1001.index])
+            off = ", ".join(f"{100 * (one / truth.c_minus - 1):+.1f}" for one in c_minus)
+            yield f"| {label} | {name} | {error:.1e} | {off} | {seconds:.1f} | {memory:.2f} |"
+
+
+def report(folder: Path | None) -> str:
+    if folder is None:
+        sys.exit("give --lattices")
+    lhc, sps = (xcp.load(files(name, folder), **MACHINES[name][1]) for name in ("lhc", "sps"))
+    kept: dict[str, Any] = {}
+    header = "| machine | error of `f1001`, rms | worst run | of `c_minus`, % rms | worst run | `f1001` over its bars | `c_minus` over its bars |"
+    tables = [table_of(header, [*lhc_rows(lhc, kept), sps_row(sps)])]
+    header = "| rolled by 3 mrad | first in `sources` | second | `c_minus` | times lower after one correction |"
+    tables.append(table_of(header, list(actions(lhc))))
+    if importlib.util.find_spec("omc3"):
+        with tempfile.TemporaryDirectory() as scratch:
+            header = "| `c_minus` | code | error of `f1001`, rms | of `c_minus`, % | s | peak memory, GB |"
+            tables.append(table_of(header, list(beside_omc3(lhc, kept, Path(scratch)))))
+        return "\n\n".join([*tables, f"{hardware()} omc3 is {metadata.version('omc3')}."])
+    return "\n\n".join([*tables, hardware()])
+
+
+if __name__ == "__main__":
+    main(report, "measurement.md", __doc__)

@@ -1,0 +1,1 @@
+"""BPM turns to spectral lines to a fitted ring."""

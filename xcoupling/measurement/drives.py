@@ -1,0 +1,134 @@
+"""What is particular to driven motion: finding the natural tunes, and telling it from free motion.
+
+A driven line is a free one in a ring with a lens that acts in one plane only, at the dipole (Miyamoto et al., Phys. Rev.
+ST Accel. Beams 11, 084002). That kink is all that the lines themselves show of the natural tunes.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from ..errors import CouplingError, warn
+from ..linear.symplectic import Array
+from .fit import Equations, Fit, KnownTune
+from .priors import Kind
+
+# A lens in one plane is taken for an AC dipole from this significance and this tune shift.
+DRIVE_SIGMAS, DRIVE_SHIFT = 6.0, 1e-3
+# Dipoles drive at least this far from the tunes. Then these logarithms of their odds give a refusal, and a warning.
+DRIVE_DISTANCE, DRIVEN, MAYBE_DRIVEN = 4e-3, 3.0, -5.0
+# Nodes within which a kink beside a dipole says that the dipole is not quite where it is said to be.
+BESIDE = 8
+# A tune meter's error, and about how far amplitude detuning parts a faint natural line from the linear tune.
+GIVEN_ERROR, FAINT_ERROR = 1e-4, 3e-5
+# How far a machine's tunes may be from its model's, and the chance of each: as often as not, they were set to them.
+DISTANCES, CHANCES = np.geomspace(2e-4, 1e-2, 7), np.array([7, 1, 1, 1, 1, 1, 2]) / 14
+USUAL_DISTANCE = 2.5e-3
+
+
+def _apart(one: Array | float, other: Array | float) -> Array:
+    return (np.subtract(one, other) + 0.5) % 1 - 0.5
+
+
+def _tunes(fit: Fit, bare: bool) -> tuple[Array, Array]:
+    """With their covariance."""
+    tunes, gradients = fit.tune_gradients(bare)
+    return tunes, gradients @ fit.equations().chain.covariances.own[-1] @ gradients.T
+
+
+def seen_tunes(fit: Fit, given: Array | None) -> list[KnownTune]:
+    """The natural tunes that are `given`, or else faint lines where the kink says that they should be."""
+    tunes, covariance = _tunes(fit, bare=False)
+    errors = np.sqrt(covariance.diagonal())
+    if given is not None:
+        given = min((given, given[::-1]), key=lambda order: np.abs(_apart(order, tunes)).max())
+        if (np.abs(_apart(given, tunes)) > 6 * np.hypot(errors, GIVEN_ERROR)).any():
+            found = " and ".join(f"{tune:.4f} ± {error:.4f}" for tune, error in zip(tunes, errors, strict=True))
+            raise CouplingError(f"natural_tunes do not fit the turns, which give {found}. Is the dipole at driven_at?")
+        return [KnownTune(tune, GIVEN_ERROR, None) for tune in given]
+    known = []
+    for tune, error in zip(tunes, errors, strict=True):
+        lines = [other for line in fit.lines for other in line.others]
+        if near := [(own, seen) for seen, own in lines if abs(_apart(seen, tune)) < 4 * np.hypot(error, own) + 1e-4]:
+            known.append(KnownTune(min(near)[1], float(np.hypot(min(near)[0], FAINT_ERROR)), None))
+    return known
+
+
+def model_tunes(fit: Fit) -> list[KnownTune]:
+    """Tunes that agree with the model's are evidence that they were set to them. This gives that its due weight."""
+    tunes, covariance = _tunes(fit, bare=True)
+    offsets, before = _apart(tunes, fit.model.tunes), covariance.diagonal()
+    totals = before + DISTANCES[:, None] ** 2
+    chances = softmax(np.log(CHANCES) - (offsets**2 / totals + np.log(totals)).sum(axis=1) / 2)
+    kept = DISTANCES[:, None] ** 2 / totals  # the part of its offset that a tune keeps
+    mean, scatter = chances @ kept, chances @ (kept - chances @ kept) ** 2
+    errors, doubts = np.sqrt(before * mean / (1 - mean)), np.abs(offsets) * np.sqrt(scatter)
+    return [KnownTune(fit.model.tunes[k], errors[k], k, doubts[k]) for k in (0, 1) if mean[k] < 0.9]
+
+
+def check_drive(fit: Fit, equations: Equations, steady: bool) -> Array:
+    """A declared dipole must show its kink, and `steady` lines must show none that is not declared.
+
+    Returns how far the lines may be from the natural tunes unbeknown to the fit.
+    """
+    priors, (forces, spreads) = fit.priors, equations.forces()
+    pulls, information = priors.scores(forces, spreads)
+    sigmas, shifts = priors.significance(pulls, information), pulls / information / (4 * np.pi)
+    lenses = np.array([np.flatnonzero(priors.kinds == kind) for kind in (Kind.LENS_X, Kind.LENS_Y)])
+    clear = sigmas[lenses] * (np.abs(shifts[lenses]) > DRIVE_SHIFT)
+    if fit.drives is not None:
+        _check_place(fit, clear, lenses)
+    if not steady:
+        return np.zeros(2)
+
+    # At each place, how much likelier the lines are with the two kinks that would part them from the model's tunes.
+    offsets, pairs = _apart(fit.line_tunes[[0, -1]], fit.model.tunes), 4 * np.pi * priors.generators[lenses.T]
+    nodes = priors.nodes[lenses[0]]
+    curvature = pairs @ spreads[nodes] @ pairs.mT + np.eye(2) / USUAL_DISTANCE**2
+    slope = (pairs @ forces[nodes, :, None])[..., 0] + offsets / USUAL_DISTANCE**2
+    evidence = (slope * np.linalg.solve(curvature, slope[..., None])[..., 0]).sum(axis=1)
+    evidence -= offsets @ offsets / USUAL_DISTANCE**2 + np.linalg.slogdet(curvature * USUAL_DISTANCE**2)[1]
+    odds, far = logsumexp(evidence / 2) - np.log(len(nodes)), np.abs(offsets).min() > DRIVE_DISTANCE
+
+    fitting = np.abs(shifts[lenses] - offsets[:, None]) < 3 * np.hypot((shifts / sigmas)[lenses], USUAL_DISTANCE)
+    where = _places(priors.s[lenses], clear * (clear > DRIVE_SIGMAS) * (1e-3 + fitting))
+    if far and odds > DRIVEN and not (priors.own[lenses] > 0).any():
+        where = f"near s = {priors.s[lenses[0, evidence.argmax()]]:.6g} m"
+    advice = "Give the AC dipole's name or its s as driven_at, or driven_at=False if the motion is free"
+    if where:
+        raise CouplingError(
+            f"the motion looks driven, and is taken for free: the lines are steady and have a kink {where}. {advice}"
+        )
+    if not (far and odds > MAYBE_DRIVEN):
+        return np.zeros(2)
+    warn(
+        f"the motion may be driven, and is taken for free: the lines are steady, and {offsets[0]:+.4f} and "
+        f"{offsets[1]:+.4f} from the model's tunes. The errors are raised to allow for that. {advice}"
+    )
+    return offsets
+
+
+def _places(s: Array, merits: Array) -> str:
+    found = [(plane, s[k, merits[k].argmax()]) for k, plane in enumerate("xy") if merits[k].any()]
+    return " and ".join(f"in {plane} near s = {place:.6g} m" for plane, place in found)
+
+
+def _check_place(fit: Fit, sigmas: Array, lenses: Array) -> None:
+    assert fit.drives is not None
+    priors, (tunes, covariance) = fit.priors, _tunes(fit, bare=False)
+    nodes = {drive.plane: node for drive, node in zip(fit.drives, fit.drive_nodes, strict=True)}
+    apart = np.abs(
+        _apart(priors.nodes[lenses] / priors.count, np.array([[nodes.get(k, 0)] for k in (0, 1)]) / priors.count)
+    )
+    merits = sigmas * (sigmas > DRIVE_SIGMAS - 1)
+    if (beside := merits * (apart * priors.count <= min(BESIDE, priors.count / 8))).any():
+        raise CouplingError(
+            f"the lines do not fit a dipole at driven_at: they have a further kink {_places(priors.s[lenses], beside)}. "
+            "It may stand elsewhere, or kick in both planes"
+        )
+    if (np.abs(_apart(tunes[:, None], fit.line_tunes)).min(axis=1) < 3 * np.sqrt(covariance.diagonal())).any():
+        raise CouplingError(
+            "a line has no kink at driven_at, so the motion is free or is driven elsewhere"
+            + f": there is one {_places(priors.s[lenses], merits)}" * bool(merits.any())
+        )

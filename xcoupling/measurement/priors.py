@@ -1,0 +1,162 @@
+"""What may be wrong with the model, and how much.
+
+The machine is the model with one symplectic kick between each two BPMs. Each kick is a sum of parts with Gaussian
+priors: a skew and a gradient in each magnet, and a little of anything. The width of each kind is estimated from the data
+(MacKay, Neural Computation 4, 415), and a part that stands out gets a width of its own.
+"""
+
+from __future__ import annotations
+
+import re
+from enum import IntEnum
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ..linear.symplectic import Array
+from ..tracking.memory import Indices
+from .generators import FOCUSING, of_product
+from .model import Model
+
+
+class Kind(IntEnum):
+    SKEW, CORRECTOR, GRADIENT, ANY_COUPLING, ANY_FOCUSING, LENS_X, LENS_Y = range(7)
+
+
+# For each kind: the width to start from, and a usual one, which counts as one observation. They are a roll in rad, the
+# same for a quadrupole that is off and may be a skew, a relative gradient error, and the change of a normalised matrix
+# in one betatron wavelength. Without the magnets, the last start wider by a factor.
+FIRST_WIDTHS = np.array([1e-3, 3e-3, 4e-3, 3e-4, 2e-3, 1.0, 1.0])
+WIDER = 10.0
+USUAL_WIDTHS = np.array([1e-4, 1e-4, 3e-4, 1e-4, 3e-4, 1.0, 1.0])
+# In each number of each kick. It stands for the second order within a kick, and keeps the equations well conditioned.
+LEAST_WIDTH = 2e-5
+# Nodes that share a factor on their variances, the observations that it takes to move that halfway, and its bound.
+DISTRICT, DISTRICT_DOUBT, WIDEST_DISTRICT = 7, 8.0, 10.0
+# Places between two BPMs at which a lens in one plane is looked for.
+LENS_PLACES = 8
+
+
+def learnt(widths: Array, squares: Array, freedom: Array, usual: Array) -> tuple[Array, float]:
+    """New widths, from the fitted values' summed `squares` and how many of them the data decide; and the gain by that."""
+    new = np.sqrt((squares + usual**2) / (freedom + 1))
+    return new, float((freedom + 1) @ np.log(new / widths) ** 2)
+
+
+class Priors:
+    """The kicks end at the `s` of the nodes, and a magnet belongs to the first node after its row.
+
+    Attributes
+    ----------
+    generators : (parts, 10)
+        What a strength of 1 adds to its kick. The first parts are the magnets' skews, in their order.
+    own
+        The variance of those that stand out, and 0 for the others.
+    """
+
+    def __init__(self, model: Model, positions: Array, s: Array, advances: Array) -> None:
+        magnets, count = model.magnets, len(s)
+        nodes = np.minimum(np.searchsorted(positions, magnets.rows + 0.25), count - 1)
+        focusing = magnets.k1l != 0
+        spare = (magnets.per_roll == 0) & [bool(re.search("quadrupole|skew", kind.lower())) for kind in magnets.kinds]
+        per_roll = np.where(spare, np.median(magnets.per_roll[focusing]), magnets.per_roll)
+        lengths = np.repeat(np.maximum(advances.mean(axis=1), 0.02), 10)
+        any_kinds = np.tile(np.where(np.arange(10) < FOCUSING, Kind.ANY_FOCUSING, Kind.ANY_COUPLING), count)
+        between = np.repeat(np.arange(count), LENS_PLACES)
+        places = (
+            s[between] - np.diff(s, prepend=0.0)[between] * np.tile(np.arange(LENS_PLACES) + 0.5, count) / LENS_PLACES
+        )
+        axes = model.axes_at(np.clip(np.searchsorted(model.s, places, "right") - 1, 0, len(model.s) - 2), places)
+        lenses = [axes[:, k] / np.linalg.norm(axes[:, k], axis=1, keepdims=True) for k in (0, 2)]
+        families = [
+            (np.where(spare, Kind.CORRECTOR, Kind.SKEW), nodes, magnets.skews, per_roll**2, magnets.s),
+            (
+                Kind.GRADIENT,
+                nodes[focusing],
+                magnets.gradients[focusing],
+                magnets.k1l[focusing] ** 2,
+                magnets.s[focusing],
+            ),
+            (any_kinds, np.repeat(np.arange(count), 10), np.tile(np.eye(10), (count, 1)), lengths, np.repeat(s, 10)),
+            *(
+                (kind, between, of_product(row, row) / 2, 0.0, places)
+                for kind, row in zip((Kind.LENS_X, Kind.LENS_Y), lenses, strict=True)
+            ),
+        ]
+        self.generators = np.concatenate([family[2] for family in families])
+        self.kinds, self.nodes, self.weights, self.s = (
+            np.concatenate([np.broadcast_to(family[k], len(family[1])) for family in families]) for k in (0, 1, 3, 4)
+        )
+        self.count, self.widths, self.own = count, FIRST_WIDTHS.copy(), np.zeros(len(self.nodes))
+        self.widths[[Kind.ANY_COUPLING, Kind.ANY_FOCUSING]] *= 1.0 if magnets.complete else WIDER
+        self.couples = np.isin(self.kinds, (Kind.SKEW, Kind.CORRECTOR, Kind.ANY_COUPLING))
+        self.local, self._districts = np.ones(2 * count), self.nodes + count * self.couples
+        self.threshold = np.sqrt(2 * np.log(4 * count)) + 1
+
+    @property
+    def _ordinary(self) -> Array:
+        return self.weights * self.widths[self.kinds] ** 2 * self.local[self._districts]
+
+    @property
+    def variances(self) -> Array:
+        return self._ordinary + self.own
+
+    def covariances(self) -> Array:
+        """(nodes, 10, 10): of each kick."""
+        (active,) = np.nonzero(variances := self.variances)
+        active = active[np.argsort(self.nodes[active], kind="stable")]
+        scaled = self.generators[active] * np.sqrt(variances[active, None])
+        starts = np.searchsorted(self.nodes[active], np.arange(self.count))
+        return np.add.reduceat(scaled[:, :, None] * scaled[:, None], starts) + LEAST_WIDTH**2 * np.eye(10)
+
+    def scores(self, forces: Array, spreads: Array) -> tuple[Array, Array]:
+        """For each part: how the evidence grows with its strength, and the variance of that if the priors are right.
+
+        `forces` (nodes, 10) are the fitted kicks over their covariances, and `spreads` the covariances of those.
+        """
+        pulls = np.einsum("ni,ni->n", self.generators, forces[self.nodes])
+        information = np.einsum("ni,ni->n", (self.generators[:, None] @ spreads[self.nodes])[:, 0], self.generators)
+        return pulls, np.maximum(information, 1e-12)
+
+    def significance(self, pulls: Array, information: Array) -> Array:
+        """Each part's strength in sigmas, if it alone had no prior of its own."""
+        return np.abs(pulls) / np.sqrt(information * np.maximum(1 - self.own * information, 1e-6))
+
+    def learn(self, pulls: Array, information: Array) -> float:
+        """Update the widths, and return the gain in the log of the evidence. A new part that stands out is worth much."""
+        ordinary = self._ordinary * (self.own == 0)
+        squares, freedom = (np.bincount(self.kinds, ordinary * values, len(Kind)) for values in (pulls**2, information))
+        self.widths, change = learnt(self.widths, self.widths**2 * squares, freedom, USUAL_WIDTHS)
+        change += self._learn_districts(ordinary * pulls**2, ordinary * information)
+        sigmas = self.significance(pulls, information)
+        (marked,) = np.nonzero(self.own)
+        strengths = pulls / information
+        self.own[marked] = strengths[marked] ** 2 * (sigmas[marked] > self.threshold - 1.5)
+        for family in (self.couples, ~self.couples):
+            # Of like candidates, a magnet that has a reason to be wrong comes first.
+            merits = (
+                sigmas**2 - 6 * (self.weights == 0) - 6 * np.isin(self.kinds, (Kind.ANY_COUPLING, Kind.ANY_FOCUSING))
+            )
+            for part in self._peaks(np.where(family & (self.own == 0) & (sigmas > self.threshold), merits, 0.0)):
+                self.own[part], change = strengths[part] ** 2, np.inf
+        return change
+
+    def _learn_districts(self, squares: Array, freedom: Array) -> float:
+        """A factor on the variances round each node, for the coupling and for the focusing: insertions are no arcs."""
+        sums = [np.bincount(self._districts, values, len(self.local)) for values in (squares, freedom)]
+        width = min(DISTRICT, self.count)
+        shown, expected = width * uniform_filter1d(
+            np.reshape([sums[0] * self.local, sums[1]], (2, 2, -1)), width, mode="wrap"
+        ).reshape(2, -1)
+        new = np.clip((DISTRICT_DOUBT + shown) / (DISTRICT_DOUBT + expected), 1 / WIDEST_DISTRICT, WIDEST_DISTRICT)
+        gain, self.local = (expected + DISTRICT_DOUBT) @ np.log(new / self.local) ** 2 / (4 * width), new
+        return float(gain) / 10
+
+    def _peaks(self, merits: Array) -> Indices:
+        """The best part, and others that are nearly as good and far from it and from each other."""
+        found, least = [], merits.max() / 2
+        while merits.max() > max(least, 0.0) and len(found) < 8:
+            found.append(part := int(merits.argmax()))
+            distance = np.abs((self.nodes - self.nodes[part] + self.count / 2) % self.count - self.count / 2)
+            merits = merits * (distance > 30)
+        return np.array(found, int)

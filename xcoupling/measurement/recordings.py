@@ -1,0 +1,87 @@
+"""Whatever holds turns, as one array for each kick or bunch."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xtrack as xt
+
+from ..errors import CouplingError
+from ..files.turns import read_turns
+from ..linear.symplectic import Array
+
+
+class Recording(NamedTuple):
+    label: str
+    names: list[str]  # for each channel
+    planes: Array  # 0 for x and 1 for y
+    positions: Array  # (channels, turns), in any one unit
+
+
+def recordings(turns: Any, label: str = "") -> Iterator[Recording]:
+    """One after another, so that only one file is in memory."""
+    if isinstance(turns, str | os.PathLike):
+        yield from recordings(read_turns(turns), Path(turns).name)
+    elif hasattr(turns, "matrices") and hasattr(turns, "bunch_ids"):
+        for bunch, data in zip(turns.bunch_ids, turns.matrices, strict=False):
+            yield _of_frames(data.X, data.Y, _within(label, f"bunch {bunch}" * (len(turns.matrices) > 1)))
+    elif isinstance(turns, xt.Line):
+        record = getattr(turns, "record_multi_element_last_track", None)
+        monitors = {name: turns.get(name) for name in turns.element_names if isinstance(turns.get(name), _MONITORS)}
+        if record is None and not monitors:
+            raise CouplingError("the line holds no turns: track it with multi_element_monitor_at=[the BPMs]")
+        yield from recordings(monitors if record is None else record, label)
+    elif isinstance(turns, xt.MultiElementMonitor):
+        planes = (
+            pd.DataFrame(_centroid(np.moveaxis(turns.get(plane), 1, 0)).T, list(turns.obs_names)) for plane in "xy"
+        )
+        yield _of_frames(*planes, label=label)
+    elif isinstance(turns, Mapping) and turns and all(isinstance(one, _MONITORS) for one in turns.values()):
+        planes = (pd.DataFrame({name: pd.Series(_read(one, plane)) for name, one in turns.items()}).T for plane in "xy")
+        yield _of_frames(*planes, label=label)
+    elif isinstance(turns, Mapping) and {str(key).lower() for key in turns} == {"x", "y"}:
+        yield from recordings([turns[key] for key in sorted(turns, key=str.lower)], label)
+    elif isinstance(turns, Iterable) and not isinstance(turns, Mapping | pd.DataFrame | np.ndarray | bytes):
+        parts = list(turns)
+        if len(parts) == 2 and all(isinstance(part, pd.DataFrame) for part in parts):
+            yield _of_frames(*parts, label=label)
+            return
+        for k, part in enumerate(parts):
+            yield from recordings(part, _within(label, f"kick {k}" * (len(parts) > 1)))
+    else:
+        raise CouplingError(
+            "turns must be files, turn_by_turn's TbtData, xtrack's MultiElementMonitor, a dict of its other monitors "
+            f"by name, or (x, y) DataFrames with a row for each BPM; not a {type(turns).__name__}"
+        )
+
+
+_MONITORS = (xt.ParticlesMonitor, xt.BeamPositionMonitor)
+
+
+def _within(label: str, part: str) -> str:
+    return ", ".join(filter(None, (label, part)))
+
+
+def _centroid(positions: Array) -> Array:
+    """Over the particles along the first axis. A monitor holds zeros for those that are lost."""
+    return positions.sum(axis=0) / np.maximum(np.count_nonzero(positions, axis=0), 1)
+
+
+def _read(monitor: Any, plane: str) -> Array:
+    if isinstance(monitor, xt.BeamPositionMonitor):
+        return np.asarray(getattr(monitor, f"{plane}_mean"))
+    return _centroid(np.asarray(getattr(monitor, plane)))
+
+
+def _of_frames(x: pd.DataFrame, y: pd.DataFrame, label: str) -> Recording:
+    positions = np.full((len(x) + len(y), max(x.shape[1], y.shape[1])), np.nan)
+    try:
+        positions[: len(x), : x.shape[1]], positions[len(x) :, : y.shape[1]] = x.to_numpy(float), y.to_numpy(float)
+    except (ValueError, TypeError) as error:
+        raise CouplingError(f"the turns must be numbers, with the BPMs' names as the index: {error}") from None
+    return Recording(label, [*map(str, x.index), *map(str, y.index)], np.repeat([0, 1], [len(x), len(y)]), positions)

@@ -1,0 +1,191 @@
+"""The course of a fit: its steps, the widths that it learns, the channels that it mends, and what makes it refuse."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import chi2
+
+from ..errors import CouplingError, UnstableError, warn
+from ..linear.symplectic import Array
+from .drives import check_drive, model_tunes, seen_tunes
+from .fit import MATRIX, USUAL_BPM_WIDTHS, Drive, Equations, Fit, KnownTune
+from .kicks import Fault, main_plane, suspects
+from .model import Model
+from .priors import learnt
+from .spectrum import Line
+
+MOST_STEPS, MOST_ROUNDS = 20, 12
+# The longest step in a node's matrix, one after which the widths are worth learning, and the last.
+LONGEST_STEP, SETTLED, CONVERGED = 0.5, 0.08, 3e-3
+# The widths have converged when a step adds less than this to the log of the evidence.
+LEARNT = 0.5
+# A good channel is left out with this chance.
+FALSE_ALARM = 2e-6
+# What may have happened to a channel: its sign, and by how many turns it is ahead.
+MISHAPS = {"": (1, 0), "reversed": (-1, 0)} | {
+    f"shifted by {turns:+d} turn{'s' * (abs(turns) > 1)}": (1, turns) for turns in (1, -1, 2, -2)
+}
+# The model does not fit if this part of the channels does not, or if the beta functions are this far off, as an rms.
+MOST_MISFITS, MOST_BEATING = 0.25, 0.6
+# Beyond these it gets a warning: that beating, and the distance of a tune.
+NOTABLE_BEATING, NOTABLE_TUNE = 0.3, 0.1
+
+
+class Solution(NamedTuple):
+    fit: Fit
+    equations: Equations  # about the result
+    faults: list[Fault]
+    doubts: Array  # (2,): by how much the lines may be driven off the tunes, if that is not known
+
+
+def solve(
+    model: Model, lines: list[Line], bpms: Array, places: list[Drive] | None, tunes: Array | None, steady: bool
+) -> Solution:
+    """`bpms` are rows of the model, `places` the horizontal and the vertical dipole, and `tunes` the natural ones.
+
+    `steady` lines that are not said to be driven are checked for a dipole.
+    """
+    doubtful = np.any([suspects(line, model) for line in lines], axis=0)
+    sizes = np.array([main_plane(line, model)[1] for line in lines])
+    planes = [0, 1] if len(lines) == 2 else sizes.argmax(axis=1).tolist()
+    choices = [planes]
+    if places and len(lines) == 2 and np.ptp(np.arctan2(*sizes.T)) < np.pi / 4:  # either dipole may drive either line
+        choices.append(planes[::-1])
+    fits = [Fit(model, lines, bpms, places and [places[plane] for plane in choice], doubtful) for choice in choices]
+    try:
+        fit = min(fits, key=_first_misfit) if len(fits) > 1 else fits[0]
+        mishaps = _converge(fit)
+        _check_model(fit, mishaps)
+        offsets = check_drive(fit, fit.equations(), steady)
+        if places:
+            _hold(fit, seen_tunes(fit, tunes))
+            _hold(fit, model_tunes(fit) if tunes is None else [])
+        fit.form()
+        return Solution(fit, fit.equations(), _faults(fit, mishaps), offsets)
+    except (np.linalg.LinAlgError, UnstableError) as error:
+        raise CouplingError("the model does not fit: no stable ring near it has these lines") from error
+
+
+def _settle(fit: Fit, small: float) -> Equations:
+    """Take steps until one is `small`."""
+    for _ in range(MOST_STEPS):
+        nodes, shared = (equations := fit.equations()).step
+        fraction = min(1.0, LONGEST_STEP / (size := np.abs(nodes[:, :MATRIX]).max()))
+        fit.advance(fraction * nodes, fraction * shared)
+        if size < small:
+            return equations
+    raise np.linalg.LinAlgError
+
+
+def _hold(fit: Fit, tunes: list[KnownTune]) -> None:
+    if tunes:
+        fit.known_tunes += tunes
+        _settle(fit, CONVERGED)
+
+
+def _first_misfit(fit: Fit) -> float:
+    try:
+        _settle(fit, CONVERGED)
+    except np.linalg.LinAlgError:
+        return np.inf
+    equations = fit.equations()
+    return float((equations.data[0][fit.used] ** 2).sum() + (equations.prior[0] ** 2).sum())
+
+
+def _converge(fit: Fit) -> Array:
+    """Returns for each channel (nodes, planes) its number in MISHAPS, or -1 if it fits in no way."""
+    mishaps = np.zeros(fit.used.shape, int)
+    for _ in range(MOST_ROUNDS):
+        equations = _settle(fit, SETTLED)
+        residuals, spread = equations.channels()
+        changed = _judge_channels(fit, residuals, spread, mishaps)
+        gain = fit.priors.learn(*fit.priors.scores(*equations.forces())) + _learn_bpms(fit, equations)
+        if not changed and gain + _learn_noise(fit, residuals, spread) < LEARNT:
+            break
+    _settle(fit, CONVERGED)
+    return mishaps
+
+
+def _learn_bpms(fit: Fit, equations: Equations) -> float:
+    variances = equations.chain.covariances.own.diagonal(axis1=1, axis2=2)[:, MATRIX:]
+    freedom = (1 - variances / fit.bpm_widths**2).sum(axis=0)
+    fit.bpm_widths, gain = learnt(fit.bpm_widths, (fit.bpms**2).sum(axis=0), freedom, USUAL_BPM_WIDTHS)
+    return gain
+
+
+def _learn_noise(fit: Fit, residuals: Array, spread: Array) -> float:
+    """Raise the errors of each line in each plane until they cover what the fit leaves."""
+    weights = fit.used[..., None] * np.tile(np.isfinite(fit.errors), 2)
+    parts = (residuals**2, 1 - spread.diagonal(axis1=2, axis2=3))
+    squares, freedom = ((weights * part).sum(axis=0).reshape(2, 2, -1).sum(axis=1) for part in parts)
+    inflation = np.maximum(1.0, fit.inflation * np.sqrt((squares + 4) / (freedom + 4)))
+    change, fit.inflation = (10 * np.log(inflation / fit.inflation) ** 2).sum(), inflation
+    return float(change)
+
+
+def _judge_channels(fit: Fit, residuals: Array, spread: Array, mishaps: Array) -> bool:
+    """Compare each channel with what all the others say, as it is and after each mishap. Tells of any change."""
+    size, signs = residuals.shape[-1], np.where(fit.used, -1.0, 1.0)[..., None, None]
+    inverse = np.linalg.inv(np.eye(size) + signs * spread)
+    precision = np.where(signs < 0, np.eye(size) - spread, inverse)
+    alone = np.where(signs[..., 0] < 0, (inverse @ residuals[..., None])[..., 0], residuals)
+    tunes = fit.line_tunes
+    factors = np.array([sign * np.exp(-2j * np.pi * turns * tunes) for sign, turns in MISHAPS.values()])
+    raw, weights = fit.data / factors[np.maximum(mishaps, 0)], 1 / (fit.errors * fit.inflation)
+    shifts = (fit.data - raw * factors[:, None, None]) * weights
+    misses = alone + np.concatenate([shifts.real, shifts.imag], axis=-1)
+    squares = np.einsum("hnpi,npij,hnpj->hnp", misses, precision, misses)
+    present, limit = np.isfinite(fit.errors).any(axis=-1), chi2.isf(FALSE_ALARM, size)
+    limit *= max(1.0, np.median(squares[0][present]) / chi2.median(size))
+    best, (least, second) = squares.argmin(axis=0), np.sort(squares, axis=0)[:2]
+    found = np.where(
+        (squares[0] < limit) & (squares[0] < least + 10), 0, np.where((least < limit) & (second > least + 6), best, -1)
+    )
+    # A bad channel spoils what is said of its neighbours, so only the worst among them goes at once.
+    worst = np.where(
+        fit.used & (found != mishaps), np.take_along_axis(squares, np.maximum(mishaps, 0)[None], 0)[0], 0.0
+    )
+    nearby = np.max([np.roll(worst.max(axis=1), k) for k in range(-3, 4)], axis=0)
+    found = np.where(present & ~(fit.used & (worst < nearby[:, None])), found, mishaps)
+    used = present & (found >= 0)
+    changed = (found != mishaps).any() or (used != fit.used).any()
+    mishaps[:], fit.used, fit.data = found, used, raw * factors[np.maximum(found, 0)]
+    return bool(changed)
+
+
+def _faults(fit: Fit, mishaps: Array) -> list[Fault]:
+    faults, expected, reasons = [], fit.readings()[0], list(MISHAPS)
+    for node, plane in zip(*np.nonzero(mishaps), strict=True):
+        gain = np.linalg.norm(fit.data[node, plane]) / np.linalg.norm(expected[node, plane])
+        misfit = (
+            "dead: it shows no oscillation" if gain < 0.15 else f"does not fit, with {gain:.2f} times the amplitude"
+        )
+        reason = reasons[mishaps[node, plane]] if mishaps[node, plane] > 0 else misfit
+        faults.append(Fault(fit.model.names[fit.rows[node]], "xy"[plane], reason, bool(mishaps[node, plane] > 0)))
+    return faults
+
+
+def _check_model(fit: Fit, mishaps: Array) -> None:
+    misfits = np.count_nonzero(mishaps < 0) / np.isfinite(fit.errors).any(axis=-1).sum()
+    fitted = fit.axes @ fit.matrices @ np.linalg.solve(fit.model.axes[0], fit.form().W)
+    beating = float(
+        np.sqrt(np.mean(np.log((fitted[:, ::2] ** 2).sum(axis=-1) / (fit.axes[:, ::2] ** 2).sum(axis=-1)) ** 2))
+    )
+    gains = fit.bpm_widths[:2].max()
+    if misfits > MOST_MISFITS or max(beating, 2 * gains) > MOST_BEATING:
+        raise CouplingError(
+            f"the model does not fit: the beta functions would be off by {beating:.0%} and the BPMs' gains by "
+            f"{gains:.0%} rms, and {misfits:.0%} of the channels would be wrong"
+        )
+    tunes = np.array([fit.form().tunes, fit.form().tunes[::-1]])
+    distance = np.abs((tunes - fit.model.tunes + 0.5) % 1 - 0.5).max(axis=1).min()
+    doubts = {
+        f"its beta functions are off by {beating:.0%} rms": beating > NOTABLE_BEATING,
+        f"the BPMs' gains would be off by {gains:.0%} rms": 2 * gains > NOTABLE_BEATING,
+        f"a tune is {distance:.2f} from its own": distance > NOTABLE_TUNE,
+        f"{misfits:.0%} of the channels do not follow it": misfits > MOST_MISFITS / 2,
+    }
+    if found := [doubt for doubt, holds in doubts.items() if holds]:
+        warn(f"the model does not fit well: {', and '.join(found)}. Is it of this beam and these optics?")

@@ -1,0 +1,251 @@
+"""The betatron lines in one recording, and their complex amplitudes in each channel.
+
+A travelling wave has two quadratures round the ring, where synchrotron motion, mains hum and a broken channel have one.
+That tells the lines. All channels together then give each mode's motion turn by turn, with its decoherence, and each
+channel is fitted to that.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import fft
+from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.signal import find_peaks
+from scipy.signal.windows import tukey
+
+from ..errors import CouplingError
+from ..linear.symplectic import Array
+from ..optics.modes import Complex
+
+FEWEST_TURNS = 24
+# Lines must part by so many cycles within the turns, also from their mirror images.
+FEWEST_BEATS = 1.5
+# Of the largest power: from where a kick counts, to where it has not decohered, and what is a drive's flat top.
+ONSET, FADED, FLAT_TOP = 0.25, 0.02, 0.8
+# The highest degree of an envelope. It stays below the number of beats, so that it cannot pass for the other line.
+MOST_DEGREE = 12
+# A turn is a spike beyond so many sigmas and this part of the oscillation. The last is the most that are mended.
+SPIKE, SPIKE_PART, MOST_SPIKES = 6.0, 0.3, 0.05
+# No channel is trusted to be quieter than this part of the oscillation, even in a simulation.
+LEAST_NOISE = 1e-3
+# Patterns that are more alike than this are of one mode.
+SAME_MODE = 0.9
+# Noise has a peak this far above its mean power in one bin of 100,000.
+FAINT = 11.5
+
+
+@dataclass
+class Line:
+    """Each channel moves as Re(amplitude · exp(2πi tune n)), times an envelope whose rms is 1."""
+
+    tune: float
+    tune_error: float
+    amplitudes: Complex
+    errors: Array  # of the real and of the imaginary part; infinite for a channel that is not there
+    leak: Complex  # one sigma of what the other line may have added
+    others: list[tuple[float, float]] = field(default_factory=list)  # faint lines of this mode: tune and error
+
+
+class Spectrum(NamedTuple):
+    lines: list[Line]
+    noise: Array  # of one turn
+    spikes: Array  # the part of each channel's turns
+    decays: bool
+    first_turns: Array  # (channels,): the oscillation's rms just after the kick
+
+
+def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
+    """Of `positions` (channels, turns) about their means. The lines' tunes are below 1/2, or as good as mirrored."""
+    sizes = positions.std(axis=1)
+    typical = np.array([np.median(sizes[planes == plane]) if plane in planes else 0.0 for plane in (0, 1)])[planes]
+    weights = 1 / np.maximum(sizes, typical)
+    part, decays = _excited(positions * weights[:, None], driven)
+    positions = positions[:, part] - positions[:, part].mean(axis=1, keepdims=True)
+    if (count := positions.shape[1]) < FEWEST_TURNS:
+        raise CouplingError(f"too few turns: the beam oscillates for {count}, and at least {FEWEST_TURNS} are needed")
+    tunes, patterns = _peaks(positions * weights[:, None], 0.2 if decays else 1.0)
+    patterns /= weights[:, None]
+    gaps = np.abs((np.concatenate([tunes[0] - tunes[1:], tunes[0] + tunes, 2 * tunes[1:]]) + 0.5) % 1 - 0.5)
+    if gaps.min() * count < FEWEST_BEATS:
+        raise CouplingError(
+            f"too few turns: lines at {' and '.join(f'{tune:.4f}' for tune in tunes)} take about "
+            f"{FEWEST_BEATS / max(gaps.min(), 0.1 / count):.0f} or more to tell apart, from each other and from their "
+            f"mirror images, and the beam oscillates for {count}"
+        )
+    taper = tukey(count + 2, min(1.0, 6 / (gaps.min() * count)))[1:-1]
+    degree, spikes = int(np.clip(gaps.min() * count - 2, 0, min(MOST_DEGREE, count // 16))), np.zeros(len(positions))
+    for stage in range(3):
+        motion = _motion(positions, patterns, weights)
+        if stage == 1:
+            spikes = _mend_spikes(positions, patterns, motion)
+            motion = _motion(positions, patterns, weights)
+        tunes, smooth = _smooth(motion, tunes, taper, degree)
+        basis = np.vstack([smooth.real, -smooth.imag, np.ones(count), np.linspace(-1, 1, count)])
+        filters = np.linalg.solve(basis * taper @ basis.T, basis * taper)
+        fitted = positions @ filters.T
+        patterns = fitted[:, : len(tunes)] + 1j * fitted[:, len(tunes) : -2]
+        if stage < 2:
+            floor = LEAST_NOISE * np.median(np.linalg.norm(patterns, axis=1))
+            weights = 1 / np.hypot(np.sqrt(_noise_power(positions - fitted @ basis)), floor)
+
+    motion, lines = _motion(positions, patterns, weights), []
+    gains = np.sqrt((filters[:-2] ** 2).sum(axis=1).reshape(2, -1).mean(axis=0))
+    blur = np.sqrt(2 / (np.abs(patterns * weights[:, None]) ** 2).sum(axis=0))  # of the motion's two parts
+    for k, other in enumerate([1, 0] if len(tunes) == 2 else [0]):
+        leak = (k != other) * _leak(motion[other], smooth[other], smooth[k], taper, blur[other] * gains[k])
+        tune, error = _tune(motion[k], smooth[k], tunes[k], taper, blur[k] * gains[k], driven)
+        others = _faint_lines(motion[k], smooth, tunes, k, degree) if driven else []
+        lines.append(Line(tune, error, patterns[:, k], gains[k] / weights, leak * patterns[:, other], others))
+    onset = (patterns @ smooth[:, :4]).real
+    return Spectrum(lines, 1 / weights, spikes, decays, np.sqrt((onset**2).mean(axis=1)))
+
+
+def _noise_power(values: Array) -> Array:
+    """Each row's variance, from the median of its spectrum, which no line can raise."""
+    window = np.hanning(values.shape[1] + 2)[1:-1]
+    scale = np.abs(values).max() or 1.0
+    powers = np.abs(fft.rfft((values * (window / scale)).astype(np.float32))[:, 2:]) ** 2
+    return np.median(powers[:, :: powers.shape[1] // 512 + 1], axis=1) * scale**2 / (np.log(2) * window @ window)
+
+
+def _excited(scaled: Array, driven: bool) -> tuple[slice, bool]:
+    """The turns from the kick until the beam has decohered, or a drive's flat top; and whether the motion decays."""
+    count, moving = scaled.shape[1], np.diff(scaled, prepend=scaled[:, :1])  # which leaves out slow motion
+    power = (
+        np.einsum("ij,ij->j", moving, moving) / len(moving) - 2 * _noise_power(scaled[:: len(scaled) // 64 + 1]).mean()
+    )
+    smooth = uniform_filter1d(power, max(8, count // 50), mode="reflect")
+    if not (top := np.quantile(smooth, 0.9) if driven else smooth.max()) > 0:
+        return slice(0, count), False
+    scatter = 1.5 * np.median(np.abs(power - smooth)) * max(8, count // 50) ** -0.5
+    (inside,) = np.nonzero(smooth >= (FLAT_TOP * top if driven else min(max(FADED * top, 5 * scatter), top / 2)))
+    first = inside[0] if driven else np.argmax(uniform_filter1d(power, 3) > ONSET * top)
+    first, last = (first + 2) * (first > 1), inside[-1] + 1
+    thirds = [part.mean() if part.size else top for part in np.array_split(smooth[first:last], 3)]
+    return slice(first, last), bool(thirds[0] > 1.15 * thirds[1] > 1.15**2 * thirds[2])
+
+
+def _peaks(scaled: Array, rounding: float) -> tuple[Array, Complex]:
+    """The tunes and the patterns (channels, lines) of the strongest travelling wave, and of that beside it."""
+    count = scaled.shape[1]
+    size = fft.next_fast_len(2 * count if count > 512 else 8 * count, real=True)
+    spectra = fft.rfft((scaled * tukey(count + 2, rounding)[1:-1]).astype(np.float32), size)
+    rest, found = spectra, list[int]()
+    for _ in range(2):
+        whole = np.einsum("ij,ij->j", rest.real, rest.real) + np.einsum("ij,ij->j", rest.imag, rest.imag)
+        travelling = whole - np.abs(np.einsum("ij,ij->j", rest, rest))
+        travelling[: size // count] = 0.0
+        peak = int(travelling.argmax())
+        pattern = spectra[:, peak] / np.linalg.norm(spectra[:, peak])
+        alike = [np.abs([pattern, pattern.conj()] @ spectra[:, k]).max() / np.linalg.norm(spectra[:, k]) for k in found]
+        if (
+            travelling[peak] < np.median(travelling) * (2 + 12 / np.sqrt(len(scaled)))
+            or max(alike, default=0) > SAME_MODE
+        ):
+            break
+        found.append(peak)
+        plane = np.linalg.qr(np.column_stack([pattern.real, pattern.imag]))[0]
+        rest = rest - plane @ (plane.T @ rest)
+    if not found:
+        raise CouplingError("the turns show no betatron oscillation above their noise")
+    return np.array(found) / size, spectra[:, found].astype(complex)
+
+
+def _motion(positions: Array, patterns: Complex, weights: Array) -> Complex:
+    """(lines, turns): each mode's complex coordinate."""
+    parts = np.linalg.pinv(np.hstack([patterns.real, -patterns.imag]) * weights[:, None]) * weights @ positions
+    return parts[: patterns.shape[1]] + 1j * parts[patterns.shape[1] :]
+
+
+def _mend_spikes(positions: Array, patterns: Complex, motion: Complex) -> Array:
+    """Put the motion in the place of spikes and gaps, and return their part in each channel."""
+    rest = positions - np.hstack([patterns.real, -patterns.imag]) @ np.vstack([motion.real, motion.imag])
+    sample = rest[:, :: rest.shape[1] // 256 + 1]
+    rest -= (centre := np.median(sample, axis=1, keepdims=True))
+    limits = SPIKE * 1.4826 * np.median(np.abs(sample), axis=1)
+    swings = np.abs(patterns) @ np.abs(motion).max(axis=1)
+    spikes = np.abs(rest) > np.maximum(limits, SPIKE_PART * np.maximum(swings, np.median(swings)))[:, None]
+    positions[spikes] -= rest[spikes]
+    positions -= centre
+    return spikes.mean(axis=1)
+
+
+def _peak_near(values: Complex, tune: float, reach: float) -> float:
+    """The frequency of the highest peak within `reach` cycles of `tune`."""
+    turns, width = np.arange(len(values)), reach / len(values)
+    for _ in range(3):
+        grid = tune + width * np.linspace(-1, 1, 9)
+        heights = np.abs(np.exp(-2j * np.pi * np.outer(grid, turns)) @ values)
+        k = int(np.clip(heights.argmax(), 1, 7))
+        bend = heights[k - 1] - 2 * heights[k] + heights[k + 1]
+        tune = grid[k] + width / 8 * np.clip((heights[k - 1] - heights[k + 1]) / min(bend, -1e-300), -2, 2)
+        width /= 8
+    return float(tune)
+
+
+def _smooth(motion: Complex, tunes: Array, taper: Array, degree: int) -> tuple[Array, Complex]:
+    """The lines' tunes, and their motion with a smooth envelope."""
+    turns = np.arange(motion.shape[1])
+    tunes = np.array([_peak_near(one * taper, tune, 0.7) for one, tune in zip(motion, tunes, strict=True)])
+    waves, shapes = (
+        np.exp(2j * np.pi * np.outer(tunes, turns)),
+        legendre.legvander(np.linspace(-1, 1, len(turns)), degree).T,
+    )
+    smooth, root = waves.copy(), taper**0.25
+    for k in (*range(len(tunes)), 0):
+        basis = np.vstack([shapes * waves[k], np.delete(smooth, k, axis=0), smooth.conj()])
+        weights = np.linalg.lstsq((basis * root).T, motion[k] * root, rcond=None)[0]
+        smooth[k] = weights[: degree + 1] @ basis[: degree + 1]
+    return tunes, smooth / np.sqrt((np.abs(smooth) ** 2).mean(axis=1, keepdims=True))
+
+
+def _leak(motion: Complex, smooth: Complex, other: Complex, taper: Array, noise: float) -> float:
+    """One sigma of what a mode's tails and sidebands add at the `other` line, from what they have opposite to that."""
+    mirrored = other * (smooth.conj() / np.abs(smooth)) ** 2 * taper
+    shifts = np.exp(2j * np.pi * np.outer([0, 1.5, -1.5], np.arange(len(taper)) / len(taper)))
+    scale = (motion @ (smooth.conj() * taper)) / (np.abs(smooth) ** 2 @ taper)
+    found = np.abs(shifts * mirrored @ (motion / scale - smooth)) / (np.abs(other) ** 2 @ taper)
+    return float(np.sqrt(max(max(found[0] ** 2, np.mean(found**2)) / 2 - 3 * noise**2, 0.0)))
+
+
+def _tune(
+    motion: Complex, smooth: Complex, peak: float, taper: Array, noise: float, driven: bool
+) -> tuple[float, float]:
+    """With its error. A sideband may be the highest line, but the mean advance in a turn is still the tune."""
+    count = len(motion)
+    pairs = motion[1:] * motion[:-1].conj() * np.hanning(count + 1)[1:-1]
+    mean = peak + np.angle(pairs.sum() * np.exp(-2j * np.pi * peak)) / (2 * np.pi)
+    blur = np.sqrt((np.abs(motion / np.sqrt(np.mean(np.abs(motion) ** 2)) - smooth) ** 2).mean())
+    error = noise * 12**0.5 / (2 * np.pi * count)
+    if not driven and abs(mean - peak) > 1.5 / count + 20 * noise**2 * count**0.5:
+        return float(mean), float(np.hypot(error, min(blur, 1.0) / count / 2))
+    halves = [
+        np.angle(half.sum() * np.exp(-2j * np.pi * peak))
+        for half in np.array_split(smooth[1:] * smooth[:-1].conj() * taper[1:], 2)
+    ]
+    return peak, float(np.hypot(error, abs(halves[0] - halves[1]) / (8 * np.pi)))
+
+
+def _faint_lines(motion: Complex, smooth: Complex, tunes: Array, k: int, degree: int) -> list[tuple[float, float]]:
+    """Lines beside a driven one that may be natural tunes: they are no sidebands, and no harmonics of the drives."""
+    count, basis = len(motion), np.vstack([smooth, smooth.conj()])
+    window = tukey(count, 0.4) * np.exp(-2j * np.pi * tunes[k] * np.arange(count))
+    windowed = (motion - np.linalg.lstsq(basis.T, motion, rcond=None)[0] @ basis) * window
+    powers, offsets = np.abs(fft.fft(windowed, 4 * count)) ** 2, fft.fftfreq(4 * count)
+    floor = median_filter(powers[::4], 41, mode="wrap").repeat(4) / np.log(2) + 1e-4 * powers.max()
+    peaks = find_peaks(powers, height=FAINT * floor, distance=12)[0]
+    peaks = peaks[(powers[peaks] > 3 * powers[-peaks]) & (np.abs(offsets[peaks]) * count > degree / np.pi + 2)]
+    harmonics = (
+        np.array([orders for orders in product(range(-4, 5), repeat=len(tunes)) if np.abs(orders).sum() <= 4]) @ tunes
+    )
+    distances = np.abs((tunes[k] + offsets[peaks, None] - harmonics + 0.5) % 1 - 0.5).min(axis=1)
+    peaks = peaks[(distances * count > 1.5) & (np.abs(offsets[peaks]) < 0.1)]
+    return [
+        (tunes[k] + _peak_near(windowed, offsets[peak], 0.5), 0.5 * np.sqrt(floor[peak] / powers[peak]) / count)
+        for peak in peaks[np.argsort(-powers[peaks])][:4]
+    ]
