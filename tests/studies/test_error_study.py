@@ -271,3 +271,45 @@ def test_likely_slips_get_a_warning(errors, cause):
 def test_bad_input_names_its_cause(arguments, cause):
     with pytest.raises(xcp.CouplingError, match=cause):
         xcp.error_study(fodo(), **{"errors": ROLLS} | arguments)
+
+
+@pytest.fixture(scope="module")
+def thick_and_thin(tmp_path_factory):
+    ring = """beam, particle=proton, pc=10; qf: quadrupole, l=0.5, k1=0.5; qd: quadrupole, l=0.5, k1=-0.54;
+    b: sbend, l=2, angle=0.1; sx: sextupole, l=0.1; ring: sequence, l=30;
+    qf, at=1; b, at=3.5; sx, at=5; qd, at=6; qf, at=11; b, at=13.5; sx, at=15; qd, at=16; qf, at=21; qd, at=26;
+    endsequence; use, sequence=ring;"""
+    (path := tmp_path_factory.mktemp("rings") / "ring.madx").write_text(ring)
+    thick = xcp.load(path)
+    path.write_text(ring + "select, flag=makethin, slice=4; makethin, sequence=ring; use, sequence=ring;")
+    return thick, xcp.load(path, run=True)
+
+
+@pytest.mark.parametrize(
+    ("errors", "column"), [({"qd": {"ksl[1]": 1e-4}}, "c_minus"), ({"b": {"k0_rel": 1e-3}}, "x_rms")]
+)
+def test_makethins_slices_share_an_error(thick_and_thin, errors, column):
+    thick, thin = (xcp.error_study(line, errors, seeds=2) for line in thick_and_thin)
+    assert thick[column].min() > 1e-6 and thin[column].to_numpy() == pytest.approx(thick[column], rel=0.1)
+
+
+def test_parted_slices_are_still_whole_magnets(thick_and_thin):
+    line = seeded(xcp.error_study(thick_and_thin[1], {"qd": {"rot_s_rad": 1e-3}}, seeds=1), thick_and_thin[1], 0)
+    assert sorted(xcp.sources(line, add_slices=True).name) == ["qd.0", "qd.1", "qd.2"]
+
+
+def test_what_xtrack_or_the_parting_would_get_wrong_is_refused(thick_and_thin):
+    thick, thin = thick_and_thin
+    with pytest.raises(xcp.CouplingError, match="roll of a thin bend"):
+        xcp.error_study(thin, {"b": {"rot_s_rad_no_frame": 1e-4}})
+    with pytest.raises(xcp.CouplingError, match="'sx' is one knob in several places"):
+        xcp.error_study(thick, {"sx": {"shift_y": 1e-4}}, correct={"knobs": "Sextupole"})
+    with pytest.warns(xcp.CouplingWarning, match="k2_rel of sx changes nothing"):
+        xcp.error_study(thick, {"sx": {"k2_rel": 1e-2}}, seeds=1)
+
+
+def test_the_orbit_of_a_line_with_radiation_is_corrected():
+    line, radiating = xcp.load("dba"), xcp.load("dba")
+    radiating.configure_radiation(model="mean")
+    plain, found = (xcp.error_study(one, OFFSETS, seeds=1, correct_orbit=STEERING) for one in (line, radiating))
+    assert found.gemitt_2[0] == pytest.approx(plain.gemitt_2[0], rel=1e-6)

@@ -139,6 +139,7 @@ def test_the_best_few_are_those_that_stand_at_the_errors():
 def test_the_best_pair_is_the_best_of_all_pairs():
     line, knobs = rolled(3), [f"ksq{k}" for k in range(1, 7)]
     left = {}
+    warnings.filterwarnings("ignore", "the best that 2 knobs")
     for pair in itertools.combinations(knobs, 2):
         with xcp.correct(line, pair, at="bpm.*").tried():
             table = xcp.twiss(line).rows["bpm.*"]
@@ -231,3 +232,42 @@ def test_bad_input_names_its_cause(arguments, cause):
 def test_a_ring_that_does_not_radiate_has_no_emittance_to_correct():
     with pytest.raises(xcp.CouplingError, match="radiates"):
         xcp.correct(xcp.load("elena"), ["ksq1", "ksq2"], terms="emittance")
+
+
+def test_a_sextupole_knob_among_the_skews_stays_put():
+    correction = xcp.correct(rolled(size=1e-3), "ks*", at="bpm.*", terms="emittance")
+    assert correction.settings["ksf"] == pytest.approx(correction.initial["ksf"], abs=1e-6)
+    assert "without effect on the coupling: ksf, ksd" in correction.message
+
+
+def test_knobs_that_follow_the_best_few_still_follow_them():
+    line = rolled()
+    line.vars.update({f"ksq{k}": f"0.5 * ksq{k - 8}" for k in range(9, 17)})
+    with xcp.correct(line, "ksq.*", best=4).tried():
+        assert xcp.twiss(line).c_minus < 1e-8
+
+
+@pytest.mark.parametrize("key", [("sf.1", "sf.2"), "Sextupole->k1s", "SF.*->ksl[1]"])
+def test_a_limit_holds_for_all_that_its_key_names(key):
+    with pytest.warns(xcp.CouplingWarning, match="leaves (1|0.9.?) of their rms"):
+        correction = xcp.correct(rolled(), ["sf.[12]", "sf.1"], at="bpm.*", limits={key: (-2e-5, 2e-5)})
+    assert [abs(value) for value in correction.settings.values()] == [2e-5, 2e-5]
+
+
+def test_a_limit_on_the_skews_leaves_the_same_magnets_gradients_free():
+    line, limits = rolled(), {"Quadrupole": (-0.01, 0.01)}
+    assert xcp.correct(line, "Quadrupole", tune_knobs="q[fd].*", limits=limits).success
+
+
+def test_a_magnet_that_makethin_has_cut_is_one_knob(tmp_path):
+    (thick := tmp_path / "thick.madx").write_text(LATTICE.format(bv=1))
+    thin = LATTICE.format(bv=1) + "select, flag=makethin, slice=4; makethin, sequence=ring; use, sequence=ring;"
+    (path := tmp_path / "thin.madx").write_text(thin)
+    line, knobs = xcp.load(path, run=True), ["qf2", "q[fd][23]"]
+    expected, correction = (xcp.correct(one, knobs, at="m1", regularisation=0) for one in (xcp.load(thick), line))
+    assert correction.settings == pytest.approx({k: v / 2 for k, v in expected.settings.items()}, rel=0.02)
+    correction.write(tmp_path / "skews.str")
+    assert xcp.twiss(xcp.load(path, tmp_path / "skews.str", run=True))["f1001", "m1"] == pytest.approx(0, abs=1e-8)
+    assert list(xcp.response(line, "qf2", at=r"qd\d").dy.index) == ["qd1..1", "qd2..1", "qd3..1"]
+    with pytest.raises(xcp.CouplingError, match="along one line at most"):
+        xcp.coupling_knobs(line, "qf2")

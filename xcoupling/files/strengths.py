@@ -21,7 +21,8 @@ def write_strengths(
 ) -> None:
     """Write the `comments`, then one assignment for each knob, to the last bit."""
     lines, arrays = [f"! {comment}" for comment in comments], dict[tuple[str, str], dict[int, float]]()
-    for knob, value in settings:
+    parts = [pair for whole, total in settings for pair in zip(whole.parts, whole.shares(total), strict=True)]
+    for knob, value in parts:
         name = knob.element or knob.name
         if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_.$]*" if knob.element else r"[A-Za-z_][A-Za-z0-9_.]*", name):
             raise CouplingError(f"the knob {name!r} has no name in MAD-X, so a strength file cannot set it")

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,37 +16,32 @@ import xtrack as xt
 from ..errors import CouplingError, unknown_name, warn
 from ..files.strengths import write_strengths
 from ..linear.arguments import single, whole
+from ..linear.blas import one_blas_thread
 from ..linear.symplectic import Array
 from ..optics.equilibrium import equilibrium
 from ..optics.measured import Disguise
 from ..optics.modes import coupling_functions
-from ..tracking.knobs import Knob, chosen_knobs, knobs_of, restoring, turn
+from ..tracking.knob_choice import among, chosen_knobs
+from ..tracking.knobs import Knob, knobs_of, restoring, turn
 from ..tracking.ring import whole_ring
-from ..tracking.selection import Selectors, is_pattern, listed, matching, places
+from ..tracking.selection import Selectors, listed, places
 from ..tracking.tracker import Tracker
 from . import goals
-from .least_squares import Search, Stage, residual
-from .sensitivity import NOISE, Measure, Reading, vertical_dispersion
+from .least_squares import Search
+from .sensitivity import Measure, Reading, vertical_dispersion
+from .verdict import verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from ..measurement.measure import Measurement
 
-# A term counts as cancelled below this fraction of the coupling that there was, or at the noise of the measurement.
-CANCELLED = 1e-3
-# A tune shift that is a change of the working point, beyond the c_minus by which coupling itself parts the tunes.
-TUNE_SHIFT = 0.02
 # The default regularisation for one place. The strongest combination of knobs grows with the number of places.
 REGULARISATION = 0.02
-# A search that is foreseen to gain more than this fraction, and cannot, has not found the best setting.
-UNFINISHED = 0.2
 # The most rounds of cancelling the coupling and putting the tunes back.
 ROUNDS = 6
-# The most knobs that a message names.
-MOST_NAMED = 8
 
-Limits = Mapping[str, tuple[float | None, float | None]]
+Limits = Mapping[Any, tuple[float | None, float | None]]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -110,7 +106,7 @@ class Correction:
         write_strengths(path, self._line, settings, ["Coupling correction by xcoupling", *results])
 
     def plot(self, figure: Any = None) -> Axes:
-        """Draw f1001, f1010 and a known dy along the ring before and after, above each knob's change. Returns the top axes."""
+        """Draw f1001, f1010 and a known dy before and after, above each knob's change. Returns the top axes."""
         from ..plots.corrections import plot_correction
 
         if self._curves is None:
@@ -124,6 +120,7 @@ class Correction:
         return "\n\n".join([settings, results, self.message])
 
 
+@one_blas_thread()
 def correct(
     line: xt.Line,
     knobs: Selectors,
@@ -150,7 +147,7 @@ def correct(
         "difference", "sum" and "chromatic", the more important first: each gets the freedom that those before it
         leave. Or "emittance", which weighs the coupling and the vertical dispersion by their parts in `gemitt_2`.
     limits
-        (lowest, highest) for knobs, by name or pattern. None leaves a side open.
+        (lowest, highest) for knobs, chosen in the same ways. None leaves a side open.
     regularisation
         Combinations of knobs that act more weakly than this, relative to the strongest, are not used: they would
         stir up much local coupling for a small gain. By default 0.02 over the number of places.
@@ -172,49 +169,45 @@ def correct(
     if not 0 <= single("regularisation", cut) < 1:
         raise CouplingError(f"regularisation must be from 0 to below 1, not {regularisation}")
     count = len(handles) if best is None else min(whole("best", best), len(handles))
-    initial, bounds = {knob.name: knob.value for knob in everything}, _bounds(everything, limits or {})
+    initial, bounds = {knob.name: knob.value for knob in everything}, _bounds(line, handles, quadrupoles, limits or {})
     order = ["difference", "sum", "dispersion"] if emittance else names
     measure = Measure(line, handles, rows, order, delta0, not disable_apertures)
+    if measurement is not None:
+        ring = whole_ring(line, None, delta0)
+        measure.disguise = Disguise(goals.measured_ring(measurement, names), ring, not disable_apertures)
+    radiation = partial(equilibrium, line, delta0, disable_apertures=disable_apertures)
+    if (beam := radiation() if emittance else None) is not None:
+        measure.dispersion_weight = goals.dispersion_weight(beam)
 
-    with restoring(everything):
-        turn(everything, initial.values())  # so that none follows another
-        if measurement is not None:
-            ring = whole_ring(line, None, delta0)
-            measure.disguise = Disguise(goals.measured_ring(measurement, names), ring, not disable_apertures)
-        if emittance:
-            beam = equilibrium(line, delta0, disable_apertures=disable_apertures)
-            measure.dispersion_weight = goals.dispersion_weight(beam)
+    with restoring(handles):
         before = measure(values := np.array([knob.value for knob in handles]))
         # At places, a first term that cannot be cancelled leaves no freedom, so then all terms count alike.
         conditions = sum(len(before.conditions[term]) for term in (order if emittance else order[:1]))
         compromise = rows is not None and conditions > count
         stages = [goals.together(order, before)] if compromise or emittance else goals.by_priority(order)
-        search = _search(measure, values, before, bounds, cut, stages[0], count)
+        if count < len(handles):
+            low, high = _of(bounds, handles)
+            wide = np.array([np.minimum(values, low), np.maximum(values, high)])
+            chosen = Search(measure, values, before, wide, cut).best_few(stages[0], count)
+            measure, values = measure.with_knobs([handles[k] for k in chosen]), values[chosen]
+
+    with restoring(used := measure.knobs + quadrupoles):
+        turn(used, [initial[knob.name] for knob in used])  # so that none follows another
+        start = np.clip(values, *(own := _of(bounds, measure.knobs)))
+        search = Search(measure, start, before if (start == values).all() else measure(start), own, cut)
         holding = measure.with_knobs(quadrupoles)
         for _ in range(ROUNDS):
             search.run(stages)
-            turn(search.measure.knobs, search.values)
+            turn(measure.knobs, search.values)
             if not quadrupoles or np.abs(goals.tune_shift(before, search.here)).max() < goals.HELD:
                 break
             search.here = goals.restore_tunes(holding, before, search.here, _of(bounds, quadrupoles))
-        after, used = search.here, search.measure.knobs + quadrupoles
-        settings = {knob.name: knob.value for knob in used}
-        if emittance:
-            before.summary["gemitt_2"] = beam.gemitt_2
-            corrected = equilibrium(line, delta0, disable_apertures=disable_apertures)
-            after = Reading(
-                after.conditions, after.sizes, after.summary | {"gemitt_2": corrected.gemitt_2}, after.optics
-            )
+        after, settings = search.here, {knob.name: knob.value for knob in used}
+        if beam is not None:
+            before.summary["gemitt_2"], after.summary["gemitt_2"] = beam.gemitt_2, radiation().gemitt_2
 
-    success, message = _judged(search, before, order, stages[0] if compromise else None)
-    if emittance and after.summary["gemitt_2"] > 1.01 * before.summary["gemitt_2"]:
-        success, message = False, f"{message}; but the vertical emittance rises, so these places do not show it"
-    shift = np.abs(goals.tune_shift(before, after)).max()
-    if quadrupoles and shift > 100 * goals.HELD:
-        success, message = False, f"{message}; the tune knobs cannot hold the tunes, which move by {shift:.2g}"
-    if moved := shift > TUNE_SHIFT + before.summary["c_minus"] and not quadrupoles:
-        message += f"; the tunes move by {shift:.2g}, so some of these knobs also focus"
-    if moved or not success:
+    success, message, notable = verdict(search, before, order, stages[0] if compromise else None, bool(quadrupoles))
+    if notable:
         warn(message)
     return Correction(
         settings,
@@ -231,80 +224,28 @@ def correct(
     )
 
 
-def _search(
-    measure: Measure, values: Array, before: Reading, bounds: dict[str, Array], cut: float, stage: Stage, count: int
-) -> Search:
-    """A search that is ready to run, with the `count` best knobs, from within their limits."""
-    if count < len(values):
-        wide = np.array([np.minimum(values, (own := _of(bounds, measure.knobs))[0]), np.maximum(values, own[1])])
-        chosen = Search(measure, values, before, wide, cut).best_few(stage, count)
-        measure, values = measure.with_knobs([measure.knobs[k] for k in chosen]), values[chosen]
-    start = np.clip(values, *(own := _of(bounds, measure.knobs)))
-    return Search(measure, start, before if (start == values).all() else measure(start), own, cut)
-
-
 def _of(bounds: dict[str, Array], knobs: list[Knob]) -> Array:
     return np.array([bounds[knob.name] for knob in knobs]).T
 
 
-def _bounds(knobs: list[Knob], limits: Limits) -> dict[str, Array]:
-    """Where several limits name a knob, the last one holds."""
-    bounds = {knob.name: np.array([-np.inf, np.inf]) for knob in knobs}
-    plain = [knob.element or knob.name for knob in knobs]
+def _bounds(line: xt.Line, skews: list[Knob], quadrupoles: list[Knob], limits: Limits) -> dict[str, Array]:
+    """Where several limits name a knob, the last one holds. One that names any of the `skews` is for those alone."""
+    bounds = {knob.name: np.array([-np.inf, np.inf]) for knob in skews + quadrupoles}
     if not isinstance(limits, Mapping):
         raise CouplingError(f"limits must map knobs to (lowest, highest), not {limits!r}")
-    for name, pair in limits.items():
-        found = [k for k, knob in enumerate(knobs) if listed(name)[0] in (knob.name, knob.element, knob.kind)]
-        if not found and is_pattern(name):
-            found = [*matching(name, bounds), *matching(name, plain)]
-        if not found:
-            raise unknown_name("knob of this correction", name, bounds)
+    for key, pair in limits.items():
         try:
             low, high = pair
             low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
         except (TypeError, ValueError):
             low = high = np.nan
         if not low < high:
-            raise CouplingError(f"the limits of {name!r} must be (lowest, highest), not {pair!r}")
-        bounds |= {knobs[k].name: np.array([low, high]) for k in found}
+            raise CouplingError(f"the limits of {key!r} must be (lowest, highest), not {pair!r}")
+        for name in map(str, listed(key)):
+            if not (found := among(skews, line, name) or among(quadrupoles, line, name)):
+                raise unknown_name("knob of this correction", name, bounds)
+            bounds |= {knob.name: np.array([low, high]) for knob in found}
     return bounds
-
-
-def _judged(search: Search, before: Reading, order: list[str], compromise: Stage | None) -> tuple[bool, str]:
-    """Whether it is a success, and the message."""
-    knobs, after = search.measure.knobs, search.here
-    # The first term is judged by itself. The others may be stirred up by cancelling it, so by the largest before them.
-    scales = np.maximum.accumulate([before.sizes[term] for term in order])
-    done = [
-        term
-        for term, scale in zip(order, scales, strict=True)
-        if after.sizes[term] <= CANCELLED * scale or np.abs(after.conditions[term]).max() <= 10 * NOISE
-    ]
-    parts = [f"cancelled the {' and the '.join(done)} term"] if done else []
-    if not (left := [term for term in order if term not in done]):
-        return True, parts[0]
-    matrix, success = search.response(dict.fromkeys(order, 1.0)), order[0] in done
-    if compromise and matrix.any() and search.foreseen < UNFINISHED:
-        rest = np.linalg.norm(residual(after, compromise)) / np.linalg.norm(residual(before, compromise))
-        success, parts = True, [f"the best that {len(knobs)} knobs can do for {len(matrix)} conditions"]
-        parts[0] += f" leaves {rest:.2g} of their rms"
-    else:
-        parts.append(f"these knobs cannot fully cancel the {' or the '.join(left)} term")
-    causes = {
-        "at a limit": (search.values == search.bounds).any(axis=0),
-        "without effect on the coupling": ~matrix.any(axis=0),
-    }
-    for cause, which in causes.items():
-        if found := [knobs[k].name for k in np.flatnonzero(which)]:
-            more = f" and {len(found) - MOST_NAMED} more" * (len(found) > MOST_NAMED)
-            parts.append(f"{cause}: {', '.join(found[:MOST_NAMED])}{more}")
-    gains = np.linalg.svd(np.linalg.qr(matrix, "r"), compute_uv=False)
-    rank, weak = (np.count_nonzero(gains > cut * gains[0]) for cut in (search.cut, min(search.cut, CANCELLED)))
-    if rank < len(matrix) and not (compromise and success):
-        parts.append(f"they control {rank} of the {len(matrix)} conditions")
-    if weak > rank:
-        parts.append(f"a lower regularisation would add {weak - rank} directions, at large strengths")
-    return success, "; ".join(parts)
 
 
 def _curves(before: Reading, after: Reading) -> pd.DataFrame:

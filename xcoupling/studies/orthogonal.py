@@ -11,7 +11,8 @@ import xtrack as xt
 from scipy.linalg import null_space
 
 from ..errors import CouplingError
-from ..tracking.knobs import Trim, chosen_knobs, restoring
+from ..tracking.knob_choice import chosen_knobs
+from ..tracking.knobs import Trim, knobs_of, restoring
 from ..tracking.selection import Selectors
 from .sensitivity import Measure
 
@@ -40,7 +41,7 @@ class CouplingKnobs:
     def apply(self) -> None:
         """Create both knobs at 0, and add them to the skews' present values or expressions."""
         _require_new(self._line, self.weights.columns)
-        skews = [Trim(self._line, name) for name in self.weights.index]
+        skews = [Trim(knob) for knob in knobs_of(self._line, self.weights.index, allow_elements=True)]
         variables = self._line.vars
         for name in self.weights.columns:
             variables[name] = 0.0
@@ -76,7 +77,7 @@ def coupling_knobs(
             _require_new(line, names)
         case _:
             raise CouplingError(f"names must be two different names, not {names!r}")
-    measure = Measure(line, [Trim(line, knob.name) for knob in handles], None, (), delta0, not disable_apertures)
+    measure = Measure(line, [Trim(knob) for knob in handles], None, (), delta0, not disable_apertures)
     values = np.zeros(len(handles))
     with restoring(handles):
         jacobian, units = measure.slopes(values, measure(values))

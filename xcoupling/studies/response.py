@@ -13,7 +13,8 @@ from ..linear.symplectic import Array
 from ..optics.periodic import PeriodicOptics, periodic_optics
 from ..optics.perturbation import Perturbation, frame_of
 from ..tracking.changes import Through, knob_changes
-from ..tracking.knobs import Knob, chosen_knobs, restoring, turn
+from ..tracking.knob_choice import chosen_knobs
+from ..tracking.knobs import Knob, restoring, turn
 from ..tracking.ring import whole_ring
 from ..tracking.selection import Selectors, places
 

@@ -24,6 +24,8 @@ from .response import perturbation
 
 # What the probes can tell of a driving term.
 NOISE = 1e-10
+# A knob whose longest trial step stirs up less than this is without effect.
+LEAST_EFFECT = 3e-8
 # Chromatic coupling counts as the coupling that it gives at this δ, where its response is taken too.
 OFF_MOMENTUM = 2e-4
 
@@ -122,7 +124,7 @@ class Measure:
         """At the setting `values`, where `here` was read."""
         turn(self.knobs, values)
         answer = self.answer(here.optics)
-        terms = answer.global_terms()
+        terms, noise = answer.global_terms(), max(answer.frame.noise, LEAST_EFFECT)
         stirred = np.maximum(answer.stirred(), np.abs(terms).max(axis=0))
         found = dict(zip(("difference", "sum"), terms[:, None], strict=True))
         if self.rows is not None:
@@ -131,13 +133,14 @@ class Measure:
         if "dispersion" in self.terms:
             assert self.rows is not None
             conditions["dispersion"] = self._per_dy(here.optics)[:, None] * answer.dy(self.rows)
-            stirred = np.maximum(stirred, np.abs(conditions["dispersion"]).max(axis=0))
-        stirred *= stirred * self._steps[0] > answer.frame.noise
+            raised = np.abs(conditions["dispersion"]).max(axis=0)
+            stirred = np.maximum(stirred, raised * (raised * self._steps[0] > 100 * noise))
+        stirred *= stirred * self._steps[0] > noise
         if "chromatic" in self.terms:
             higher, lower = (self.answer(self.optics(step), True) for step in (OFF_MOMENTUM, -OFF_MOMENTUM))
             of: Callable[[Perturbation], Complex] = Perturbation.global_terms if self.rows is None else self._local
             conditions["chromatic"] = _real(np.atleast_2d(of(higher)[0] - of(lower)[0])) / 2
-            stirred = np.maximum(stirred, (off := higher.stirred()) * (off * self._steps[1] > answer.frame.noise))
+            stirred = np.maximum(stirred, (off := higher.stirred()) * (off * self._steps[1] > noise))
         units = 1 / np.where(stirred > 0, stirred, 1.0)
         return Slopes({term: matrix * units * (stirred > 0) for term, matrix in conditions.items()}, units)
 

@@ -65,7 +65,7 @@ class Frame:
     def again(self, offset: Array | float = 0.0) -> Transfer:
         """One more pass through the line as it is now, from the same orbit or one beside it."""
         known = self.transfer
-        passed = alongside(known, known.stretch, known.orbit[:, 0] + offset)
+        passed = alongside(known, known.stretch, known.orbit[:, 0] + offset, central=True)
         return self.through(with_canonical_momenta(passed, closed=True))
 
     def gained(self, other: Transfer, rows: Indices) -> Array:
@@ -183,8 +183,7 @@ def _differences(
             continue
         odd, even = (higher - lower) / 2, (higher + lower) / 2
         size = sizes(odd)
-        # The dispersion's column is one-sided, and its error is even too.
-        bent = sizes(even * (np.arange(8) != 4)) > np.maximum(BENT * size, SMALLEST**2)
+        bent = sizes(even) > np.maximum(BENT * size, SMALLEST**2)
         longest = np.where(bent, step / 10, longest)
         wanted = np.where((size < SMALLEST) | (size > LARGEST), step / np.maximum(size, 1e-3), step)
         if attempt == TRIES - 1 or np.array_equal(wanted := np.minimum(wanted, longest), step):

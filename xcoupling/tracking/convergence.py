@@ -36,11 +36,11 @@ def along(stretch: Stretch, z: Array, frame: Array, apertures: bool) -> Transfer
         return _converged(stretch, z, frame, first)
 
 
-def alongside(known: Transfer, stretch: Stretch, z: Array) -> Transfer:
+def alongside(known: Transfer, stretch: Stretch, z: Array, central: bool = False) -> Transfer:
     """`along` a trajectory close to a `known` one, with fewer probes if that needed no special care."""
     if known.size == 1 and known.error <= CONVERGED:
         with suppress(ProbeLost):
-            if relative_defect((found := probed_like(known, stretch, z)).matrix) <= CONVERGED:
+            if relative_defect((found := probed_like(known, stretch, z, central)).matrix) <= CONVERGED:
                 return found
     return along(stretch, z, known.frame, apertures=False)
 

@@ -67,19 +67,21 @@ def _blocks(stretch: Stretch) -> list[slice]:
     return [slice(row, row + BLOCK) for row in range(0, stretch.count + 1, BLOCK)]
 
 
-def probed_like(known: Transfer, stretch: Stretch, z: Array) -> Transfer:
+def probed_like(known: Transfer, stretch: Stretch, z: Array, central: bool) -> Transfer:
     """A trajectory close to a `known` one with the RF off, whose check it takes over: 10 probes instead of 13.
 
-    The derivatives by δ are one-sided, over a shorter step. Their error all but cancels between two such neighbours.
+    Unless one more makes them `central`, the derivatives by δ are one-sided, over a shorter step. Their error all but
+    cancels between two neighbours in δ.
     """
-    axes, steps = [0, 1, 2, 3, DELTA], np.zeros((6, 10))
-    steps[:4, 1:5], steps[DELTA, 5], steps[:4, 6:] = AMPLITUDE * known.frame, DELTA_STEP / 10, -AMPLITUDE * known.frame
+    axes, steps = [0, 1, 2, 3, DELTA], np.zeros((6, 10 + central))
+    steps[:4, 1:5], steps[DELTA, 5] = AMPLITUDE * known.frame, DELTA_STEP * (1 + stretch.delta if central else 0.1)
+    steps[:, 6:] = -steps[:, 1 : 5 + central]
     data, p0c = stretch.record(stretch.states(z[:, None]) + steps)
     maps, weights = np.empty((6, 6, stretch.count + 1)), np.zeros((6, 5))
     for rows in _blocks(stretch):
         spans = data[1:6, :S, rows]
-        spans[:4] -= data[6:, :S, rows]
-        spans[4] -= data[0, :S, rows]
+        spans[:4] -= data[6:10, :S, rows]
+        spans[4] -= data[10 * central, :S, rows]
         if not rows.start:
             weights[axes] = np.linalg.inv(spans[:, axes, 0])
         np.matmul(weights, spans.swapaxes(0, 1), out=maps[..., rows])

@@ -85,10 +85,10 @@ def driven_elements(
 
 def driven_names(line: xt.Line, knob: Knob) -> set[str] | None:
     """The elements that a knob changes, or None if it does more than that, as to the reference particle."""
-    tasks = line.env.ref_manager.find_tasks([knob.ref])
+    tasks = line.env.ref_manager.find_tasks(own := [part.ref for part in knob.parts])
     if not all(isinstance(task, ExprTask) for task in tasks):
         return None
-    targets = [knob.ref, *(task.taskid for task in tasks)]
+    targets = [*own, *(task.taskid for task in tasks)]
     targets = [one for one in targets if _path(one)[0] is not line.env._xdeps_vref and _path(one)[2] != "extra"]
     return {_path(one)[1] for one in targets} if all(_is_strength(line, one) for one in targets) else None
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ import xtrack as xt
 
 from ..errors import CouplingError, unknown_name
 from .probes import private_names
-from .selection import Selectors, holder, is_pattern, listed, matching, members
-from .tracker import Tracker, require_line
+from .selection import holder
+from .tracker import require_line
 
 ARROW = "->"
 
@@ -23,6 +24,8 @@ class Knob:
 
     `element`, its `kind` and `field` say where that number is, and are None for a variable.
     """
+
+    share = 1.0  # of a change, that each part takes
 
     def __init__(self, line: xt.Line, name: str, allow_element: bool = False) -> None:
         self.name, self._variables = name, require_line(line).vars
@@ -44,6 +47,15 @@ class Knob:
             raise unknown_name("knob", name, line.vars.keys())
         if not isinstance(self.ref._value, int | float | np.number):
             raise CouplingError(f"the knob {name!r} holds {self.ref._value!r:.40}, which is not a number")
+
+    @property
+    def parts(self) -> list[Knob]:
+        """The single numbers that it sets."""
+        return [self]
+
+    def shares(self, value: float) -> list[float]:
+        """What the parts are at this value."""
+        return [value]
 
     @property
     def address(self) -> str:
@@ -70,20 +82,70 @@ class Knob:
         self.ref._set_value(value)
 
 
-class Trim(Knob):
-    """An addition to a knob or a skew, whose own value or expression lives on beneath it."""
+class Sliced(Knob):
+    """A magnet that MAKETHIN has cut, as one knob: the sum of its slices' strengths, or the mean of anything else."""
 
-    def __init__(self, line: xt.Line, name: str) -> None:
-        super().__init__(line, name, allow_element=True)
-        self._beneath, self._added = self.definition, 0.0
+    def __init__(self, name: str, slices: list[Knob]) -> None:
+        self.name, self._slices, self.element = name, slices, name.partition(ARROW)[0]
+        self.kind, self.field = slices[0].kind, slices[0].field
+        self.share = 1 / len(slices) if is_integrated(str(self.field)) else 1.0
+
+    @property
+    def parts(self) -> list[Knob]:
+        return self._slices
+
+    @property
+    def value(self) -> float:
+        return sum(part.value for part in self.parts) / (self.share * len(self.parts))
+
+    def shares(self, value: float) -> list[float]:
+        change = (value - self.value) * self.share
+        return [part.value + change for part in self.parts]
+
+    def set(self, definition: Any) -> None:
+        turn(self.parts, self.shares(definition))
+
+
+class Trim(Knob):
+    """An addition to a knob, whose own value or expression lives on beneath it."""
+
+    def __init__(self, knob: Knob) -> None:
+        self.name, self._knob, self._added = knob.name, knob, 0.0
+        self._beneath = [part.definition for part in knob.parts]
+
+    @property
+    def parts(self) -> list[Knob]:
+        return self._knob.parts
 
     @property
     def value(self) -> float:
         return float(self._added)
 
     def set(self, definition: Any) -> None:
-        super().set(definition + self._beneath)
+        for part, beneath in zip(self.parts, self._beneath, strict=True):
+            part.set((definition if self._knob.share == 1 else self._knob.share * definition) + beneath)
         self._added = definition
+
+
+def is_integrated(field: str) -> bool:
+    """Whether a field is a strength times a length, which the slices of a magnet share."""
+    return bool(re.fullmatch(r"k[ns]l\[\d+\]|k\ds?l", field))
+
+
+def slices_of(line: xt.Line, name: str) -> list[str]:
+    """The slices that MAKETHIN has made of a magnet, if it has."""
+    elements = line.env.elements
+    if f"{name}..1" not in elements or (name in elements and not isinstance(line.get(name), xt.Marker)):
+        return []
+    return list(takewhile(elements.__contains__, (f"{name}..{k}" for k in count(1))))
+
+
+def knob_named(line: xt.Line, name: str, allow_element: bool) -> Knob:
+    if allow_element and isinstance(name, str) and name not in require_line(line).vars:
+        element, arrow, field = name.partition(ARROW)
+        if slices := slices_of(line, element):
+            return Sliced(name, [Knob(line, one + arrow + field, True) for one in slices])
+    return Knob(line, name, allow_element)
 
 
 def field_of(line: xt.Line, name: str, attribute: str = "") -> str | None:
@@ -109,70 +171,16 @@ def _reference(line: xt.Line, name: str, field: str) -> Any:
 def knobs_of(line: xt.Line, names: str | Iterable[str], allow_elements: bool = False) -> list[Knob]:
     """The named knobs: at least one, and none twice."""
     given = [names] if isinstance(names, str) else list(names) if isinstance(names, Iterable) else []
-    knobs = [Knob(line, name, allow_elements) for name in given]
+    knobs = [knob_named(line, name, allow_elements) for name in given]
     if not knobs:
         raise CouplingError(f"name at least one knob, not {names!r}")
     seen: dict[Any, str] = {}
     for knob in knobs:
-        if knob.ref in seen:
-            also = f", also as {seen[knob.ref]!r}" * (seen[knob.ref] != knob.name)
+        if (ref := knob.parts[0].ref) in seen:
+            also = f", also as {seen[ref]!r}" * (seen[ref] != knob.name)
             raise CouplingError(f"the knob {knob.name!r} is named twice{also}")
-        seen[knob.ref] = knob.name
+        seen |= {part.ref: knob.name for part in knob.parts}
     return knobs
-
-
-def chosen_knobs(line: xt.Line, selectors: Selectors, attribute: str = "") -> list[Knob]:
-    """Variables and elements by name, type or pattern. Elements without an arrow give `attribute`, or their skews."""
-    names: list[Any] = []
-    variables = require_line(line).vars
-    for selector in listed(selectors):
-        if not isinstance(selector, str) or selector in variables:
-            names.append(selector)
-            continue
-        which, _, field = (part.strip() for part in selector.partition(ARROW))
-        suffix = (field or attribute) and ARROW + (field or attribute)
-        if which in line.env.elements and _stands_in(line, which):
-            names.append(which + suffix)
-        else:
-            found = _matched(line, which, field or attribute, among_variables=not field)
-            taken = set(names)
-            names += [full for name in found if (full := name if name in variables else name + suffix) not in taken]
-    return knobs_of(line, names, allow_elements=True)
-
-
-def _stands_in(line: xt.Line, name: str) -> bool:
-    """Whether an element is one of the line's magnets, unlike a prototype or the marker that MAKETHIN leaves."""
-    return name in line.element_names and not isinstance(line.get(name), xt.Marker)
-
-
-def _matched(line: xt.Line, selector: str, attribute: str, among_variables: bool) -> list[str]:
-    known = list(line.vars.keys()) if among_variables else []
-    variables = [known[k] for k in matching(selector if is_pattern(selector) else re.escape(selector), known)]
-    variables = [name for name in variables if drives_something(line, name) or not is_pattern(selector)]
-    tracker = Tracker(line, quiet=True)
-    try:
-        magnets = members(tracker, selector, "knob")
-    except CouplingError:
-        if variables:
-            return variables
-        if is_pattern(selector):
-            raise
-        raise unknown_name("knob", selector, {*known, *tracker.names, *tracker.element_types}) from None
-    if "::" in selector:
-        raise CouplingError(
-            f"{selector!r} shares its strengths with its other places: line.replace_all_repeated_elements() parts them"
-        )
-    holders = dict.fromkeys(holder(line, name) for _, rows in magnets for name in tracker.names[rows])
-    elements = [name for name in holders if field_of(line, name, attribute)]
-    if variables and elements:
-        raise CouplingError(
-            f"{selector!r} matches both the variable {variables[0]!r} and the element {elements[0]!r}: "
-            f"narrow it, or write '{selector}{ARROW}{attribute or 'k1s'}' for the elements"
-        )
-    if not (variables or elements):
-        first, lacks = next(iter(holders)), attribute or "a skew quadrupole strength"
-        raise CouplingError(f"{first!r} is a {type(line.get(first)).__name__} without {lacks}")
-    return variables or elements
 
 
 def drives_something(line: xt.Line, knob: str) -> bool:
@@ -194,7 +202,7 @@ def turn(knobs: list[Knob], values: Iterable[float]) -> None:
 @contextmanager
 def restoring(knobs: list[Knob]) -> Iterator[None]:
     """Put the knobs' values and expressions back on leaving, also after an error or Ctrl-C."""
-    saved = [(knob, knob.ref._value, knob.definition) for knob in knobs]
+    saved = [(part, part.ref._value, part.definition) for knob in knobs for part in knob.parts]
     try:
         yield
     finally:

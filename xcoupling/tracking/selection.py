@@ -60,7 +60,9 @@ def places(tracker: Tracker, at: Selectors) -> list[int]:
         if not isinstance(selector, str) or selector in known:
             rows.append(known[selector] if isinstance(selector, str) else tracker.index(selector))
         elif is_pattern(selector):
-            if not (found := matching(selector, tracker.names[:-1])).size:
+            magnets = whole_magnets(tracker, tracker.positions)
+            found = magnets.first_rows[matching(selector, magnets.names)]
+            if not found.size and not (found := matching(selector, tracker.names[:-1])).size:
                 raise CouplingError(f"no element matches {selector!r}")
             rows += found.tolist()
         else:

@@ -20,7 +20,7 @@ from ...tracking.memory import Indices
 from ...tracking.selection import Selector, holder, listed, members
 from ...tracking.tracker import Tracker
 
-RELATIVE = "_rel"
+RELATIVE, BEND_FIELD = "_rel", "k0_rel"
 # In rad or m. An rms above this was probably meant in mrad or mm.
 IMPLAUSIBLE = 0.05
 
@@ -76,6 +76,8 @@ def plain_recipe(recipe: Recipe) -> dict[str, dict[str, float]]:
         for attribute, size in sizes.items():
             if (rms := single(f"the rms of {attribute}", size)) < 0:
                 raise CouplingError(f"the rms of {attribute} cannot be negative, as {rms:g} is")
+            if f"{attribute}{RELATIVE}" in sizes:
+                raise CouplingError(f"{attribute} and {attribute}{RELATIVE} are the same error: give one of them")
             if rms > IMPLAUSIBLE and str(attribute).startswith(("rot_", "shift_")):
                 warn(f"{attribute} has an rms of {rms:g}, in rad or m: was that meant in mrad or mm?")
             for selector in listed(key):
@@ -94,11 +96,7 @@ def draws_of(line: xt.Line, tracker: Tracker, recipe: dict[str, dict[str, float]
             found = [(name, rows[_having(line, tracker.names[rows], attribute)]) for name, rows in magnets]
             if not (found := [(name, rows) for name, rows in found if rows.size]):
                 raise _lacking(line, tracker, magnets[0], attribute)
-            if attribute == "rot_s_rad" and (bends := [name for name, rows in found if _bends(line, tracker, rows)]):
-                warn(
-                    f"rot_s_rad turns a bend such as {bends[0]!r} with its reference orbit, as a design tilt does: "
-                    "an error of its roll is rot_s_rad_no_frame"
-                )
+            _check_roll(line, tracker, found, attribute)
             streams[stream := zlib.crc32(f"{key} {attribute}".encode())] = len(found)
             for position, (name, rows) in enumerate(found):
                 errors[rows[0], attribute] = Error(name, attribute, rms, rows, stream, position)
@@ -111,6 +109,8 @@ def address(line: xt.Line, row_name: str, attribute: str) -> str | None:
     element, base = holder(line, row_name), attribute.removesuffix(RELATIVE)
     if isinstance(line.get(element), xt.Marker | xt.Drift) and base != "length":
         return None
+    if attribute == BEND_FIELD and isinstance(line.get(element), xt.Bend | xt.RBend):  # whose k0 may follow its angle
+        return f"{element}{ARROW}knl[0]"
     field = field_of(line, element, base)
     if field not in (None, base) and base == attribute:  # a strength for each metre is no integrated one
         return None
@@ -121,11 +121,24 @@ def _having(line: xt.Line, names: Array, attribute: str) -> list[bool]:
     return [address(line, name, attribute) is not None for name in names]
 
 
-def _bends(line: xt.Line, tracker: Tracker, rows: Indices) -> bool:
-    if tracker.element_types[rows[0]] == "Quadrupole":
-        return False
-    element = line.get(holder(line, tracker.names[rows[0]]))
-    return bool(getattr(element, "angle", 0.0) or getattr(element, "hxl", 0.0))
+def _check_roll(line: xt.Line, tracker: Tracker, magnets: list[tuple[str, Indices]], attribute: str) -> None:
+    for name, rows in magnets if attribute.startswith("rot_s") else ():
+        if tracker.element_types[rows[0]] == "Quadrupole":
+            continue
+        elements = [line.get(holder(line, row_name)) for row_name in tracker.names[rows]]
+        if not any(getattr(element, "angle", 0.0) or getattr(element, "hxl", 0.0) for element in elements):
+            continue
+        if attribute == "rot_s_rad":
+            warn(
+                f"rot_s_rad turns a bend such as {name!r} with its reference orbit, as a design tilt does: "
+                "an error of its roll is rot_s_rad_no_frame"
+            )
+            return
+        if any(kind == "Multipole" or "ThinSlice" in kind for kind in tracker.element_types[rows]):
+            raise CouplingError(
+                f"xtrack does not deflect the orbit for the roll of a thin bend such as {name!r}. Give the kick "
+                "instead: ksl[0], with an rms of the bend's angle times that of its roll"
+            )
 
 
 def _lacking(line: xt.Line, tracker: Tracker, magnet: tuple[str, Indices], attribute: str) -> CouplingError:

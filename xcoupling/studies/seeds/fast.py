@@ -14,6 +14,7 @@ from scipy.special import factorial
 
 from ...errors import CouplingError
 from ...linear import blocks
+from ...linear.blas import one_blas_thread
 from ...linear.symplectic import Array, conjugate
 from ...optics.columns import pzeta_per_delta
 from ...optics.driving_terms import detunings, ring_fractions
@@ -112,6 +113,7 @@ class FastRows:
             self.owners[slots, places], self.rows[places], maps, np.zeros((len(maps), 4)), np.zeros(len(maps))
         )
 
+    @one_blas_thread()
     def __call__(self, seeds: Indices) -> Rows:
         values = np.empty((len(seeds), len(COLUMNS)))
         for block in np.unique(seeds // BLOCK).tolist():

@@ -12,7 +12,7 @@ import xtrack as xt
 
 from ...errors import ClosedOrbitError, CouplingError, unknown_name
 from ...linear.symplectic import Array
-from ...tracking.knobs import Knob, knobs_of, restoring
+from ...tracking.knobs import Knob, is_integrated, knobs_of, restoring
 from ...tracking.selection import holder, places
 from ...tracking.slices import whole_magnets
 from ...tracking.tracker import Tracker
@@ -39,7 +39,7 @@ def shared_magnets(line: xt.Line, tracker: Tracker, draws: Draws) -> list[int]:
 
 def separate(line: xt.Line, tracker: Tracker, magnets: list[int]) -> None:
     """Give each of these magnets elements of its own, which follow the same knobs. 'qf::2' becomes 'qf.2'."""
-    env, names, of_row = line.env, list(line.element_names), whole_magnets(tracker, tracker.positions).of_row
+    env, names, (of_row, _, wholes, _) = line.env, list(line.element_names), whole_magnets(tracker, tracker.positions)
 
     def unused(name: str) -> str:
         return unused(f"{name}_") if name in env.elements or name in env.vars else name
@@ -47,6 +47,9 @@ def separate(line: xt.Line, tracker: Tracker, magnets: list[int]) -> None:
     parents: dict[tuple[int, str], str] = {}
     for row in np.flatnonzero(np.isin(of_row, magnets)).tolist():
         own, shared, element = tracker.names[row].replace("::", "."), holder(line, names[row]), line.get(names[row])
+        stem, counted, place = wholes[of_row[row]].partition("::")
+        if counted and stem in names[row]:  # 'qf..1::2' is a slice of 'qf.2'
+            own = names[row].replace(stem, f"{stem}.{place}", 1)
         while isinstance(element, xt.Replica):
             element = line.get(element.parent_name)
         if element is not line.get(shared):  # a slice
@@ -82,6 +85,23 @@ class Machine:
         self._rms = np.array([error.rms for error in draws.errors])[self.owners]
         self._relative = np.array([error.attribute.endswith(RELATIVE) for error in draws.errors])[self.owners]
         self._definitions = [knob.definition for knob in self.knobs]
+        slices = np.bincount(self.owners)[self.owners]
+        for k, knob in enumerate(self.knobs):
+            if self._relative[k] and knob.kind in ("Bend", "RBend") and knob.field == "knl[0]":
+                bend = line.get(knob.element)
+                self._rms[k] *= bend.angle if isinstance(bend.k0, str) else bend.k0 * bend.length
+                self._relative[k] = False
+            elif not self._relative[k] and is_integrated(str(knob.field)):
+                self._rms[k] /= slices[k]
+
+    def idle(self) -> list[str]:
+        """The relative errors of strengths that are 0 in all their magnets."""
+        errors, acting = self.draws.errors, {self.draws.errors[k].stream for k in self.owners[self.sigmas != 0]}
+        return list(
+            {
+                one.stream: f"{one.attribute} of {one.family}" for one in errors if one.rms and one.stream not in acting
+            }.values()
+        )
 
     @property
     def sigmas(self) -> Array:
@@ -139,6 +159,8 @@ class _OrbitCorrection:
         for name in options.keys() - ORBIT_OPTIONS:
             raise unknown_name("option of correct_orbit", name, ORBIT_OPTIONS)
         tracker, given = Tracker(line, quiet=True), dict(options)
+        if tracker.radiation_is_on:
+            raise CouplingError("the orbit is corrected without radiation: call line.configure_radiation(None) first")
         for kind in ("monitor", "corrector"):
             both = given.pop(f"{kind}s", None)
             for plane in "xy":

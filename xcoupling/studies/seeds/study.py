@@ -19,8 +19,11 @@ from ...optics.equilibrium import Beam, equilibrium_beam
 from ...optics.periodic import PeriodicOptics, periodic_optics
 from ...optics.perturbation import frame_of
 from ...progress import study_bar
+from ...tracking.knob_choice import chosen_knobs
 from ...tracking.memory import Indices
 from ...tracking.ring import whole_ring
+from ...tracking.selection import holder
+from ...tracking.slices import whole_magnets
 from ...tracking.tracker import Tracker
 from .. import correction
 from ..scan import ROW_KINDS
@@ -137,7 +140,9 @@ def error_study(
     draws = draws_of(line, tracker, recipe, cut)
     with collected_warnings():
         if (shared := shared_magnets(line, tracker, draws)) or orbit is not None:
+            _require_own_knobs(line, tracker, shared, correct)
             line = line.copy()
+            line.configure_radiation(None)
             separate(line, Tracker(line), shared)
             optics, beam = _without_errors(line, delta0, not disable_apertures)
         design, options = optics.transfer.orbit[::2].copy(), _correction_options(correct)
@@ -152,6 +157,8 @@ def error_study(
             machine, optics, frame, fast.changes() if fast else error_changes(machine, frame), beam
         )
 
+    if idle := machine.idle():
+        warn(f"{', '.join(idle)} changes nothing, as that strength is 0")
     run = _Run(numbers, real.width, executor, progress)
     try:
         if fast:
@@ -204,6 +211,23 @@ def _correction_options(given: Mapping[str, Any] | None) -> dict[str, Any] | Non
     for name in given.keys() - known:
         raise unknown_name("argument in correct", name, known)
     return dict(given)
+
+
+def _require_own_knobs(line: xt.Line, tracker: Tracker, shared: list[int], given: Mapping[str, Any] | None) -> None:
+    """Parting a magnet that is a knob would give the correction more knobs than the machine has."""
+    if not (shared and (options := _correction_options(given))):
+        return
+    knobs = [
+        knob for name in ("knobs", "tune_knobs") if options.get(name) for knob in chosen_knobs(line, options[name])
+    ]
+    rows = np.flatnonzero(np.isin(whole_magnets(tracker, tracker.positions).of_row, shared))
+    if both := {part.element for knob in knobs for part in knob.parts} & {
+        holder(line, name) for name in tracker.names[rows]
+    }:
+        raise CouplingError(
+            f"{min(map(str, both))!r} is one knob in several places, and gets other errors in each: drive it through a "
+            "variable, or give each place its own knob with line.replace_all_repeated_elements()"
+        )
 
 
 def _without_errors(line: xt.Line, delta0: float, apertures: bool) -> tuple[PeriodicOptics, Beam | None]:
