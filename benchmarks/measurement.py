@@ -105,6 +105,7 @@ def theirs(folder: Path, tunes: list[float], **options: bool) -> tuple[Callable[
     logging.disable(logging.CRITICAL)
     inputs = {"files": [folder / "turns.sdds"], "model": folder / "twiss.dat", "model_dir": folder, "unit": "m"}
     inputs |= {"tunes": [*tunes, 0.0], "accel": "generic", "compensation": "none", "outputdir": folder / "out"}
+    inputs["three_bpm_method"] = True  # its default needs a machine's file of errors, and takes longer
 
     def result(_: Any) -> Any:
         table = tfs.read(folder / "out" / "f1001.tfs", index="NAME")
@@ -132,7 +133,11 @@ def beside_omc3(model: xt.Line, kept: dict[str, Any], folder: Path) -> Iterator[
     elements = madx_table(xcp.twiss(model, strengths=True))
     tfs.write(folder / "twiss_elements.dat", elements)
     tfs.write(folder / "twiss.dat", elements[elements.NAME.isin([name.upper() for name in bpms_of(model)])])
-    codes = {"xcoupling": ours, "omc3": theirs, "omc3, `only_coupling`": partial(theirs, only_coupling=True)}
+    codes: dict[str, Any] = {
+        "xcoupling": ours,
+        "omc3": theirs,
+        "omc3, `only_coupling`": partial(theirs, only_coupling=True),
+    }
     for label, (turns, truth) in kept.items():
         planes = tbt.TransverseData(*(plane.rename(index=str.upper) for plane in read(turns, 0)))
         tbt.write(folder / "turns.sdds", tbt.TbtData([planes], TURNS))
@@ -150,7 +155,8 @@ def report(folder: Path | None) -> str:
         sys.exit("give --lattices")
     lhc, sps = (xcp.load(files(name, folder), **MACHINES[name][1]) for name in ("lhc", "sps"))
     kept: dict[str, Any] = {}
-    header = "| machine | error of `f1001`, rms | worst run | of `c_minus`, % rms | worst run | `f1001` over its bars | `c_minus` over its bars |"
+    header = "| machine | error of `f1001`, rms | worst run | of `c_minus`, % rms | worst run |"
+    header += " `f1001` over its bars | `c_minus` over its bars |"
     tables = [table_of(header, [*lhc_rows(lhc, kept), sps_row(sps)])]
     header = "| rolled by 3 mrad | first in `sources` | second | `c_minus` | times lower after one correction |"
     tables.append(table_of(header, list(actions(lhc))))

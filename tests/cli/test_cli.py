@@ -4,11 +4,13 @@ import sys
 import numpy as np
 import pytest
 import tfs
+import turn_by_turn as tbt
 import xtrack as xt
 from numpy.testing import assert_allclose
 
 import xcoupling as xcp
 from support.matrices import skew_ring
+from support.turns import DBA_BPMS, Bpms, read, tracked
 from xcoupling import cli
 
 
@@ -183,3 +185,22 @@ def test_errors_corrects_each_seed_on_workers(run):
 @pytest.mark.parametrize("rest", ["--error rot_s_rad=1e-3", "--error qf.1:tilt=1", "--error qf.1:k1=1e-4 --at start"])
 def test_errors_refuses_bad_input(run, rest):
     assert run(f"errors fodo {rest}")[0] == 2
+
+
+def test_measure_reads_a_file_with_a_lattice_or_a_table_and_corrects(run):
+    machine = xcp.load("dba", knobs={"ksq3": 2e-3})
+    x, y = read(tracked(machine, DBA_BPMS, 256, 2e-4, 2e-4), 0, Bpms(noise=1e-6), broken=True)
+    tbt.write("kick.sdds", tbt.TbtData([tbt.TransverseData(1e3 * x, 1e3 * y)], 256))
+    status, out, _ = run("measure kick.sdds --model dba --knobs ksq[1-4] -o m.tfs -o m.png -o m.str")
+    assert status == 0 and "reversed" in out and "sq3" in out
+    assert tfs.read("m.tfs").headers["C_MINUS"] == pytest.approx(xcp.twiss(machine).c_minus, rel=0.1)
+    assert xcp.load("dba", "m.str")["ksq3"] == pytest.approx(-2e-3, rel=0.3)
+    for table in ("model.tfs", "model.json", "model.csv"):
+        assert run(f"twiss dba -o {table}")[0] == 0 and run(f"measure kick.sdds --model {table}")[1][:100] == out[:100]
+    for rest in (
+        "--model model.tfs --knobs ksq1",
+        "--model dba -o m.str",
+        "--model dba --driven-at sq9",
+        "--model fodo",
+    ):
+        assert run(f"measure kick.sdds {rest}")[0] == 2

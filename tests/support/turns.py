@@ -10,6 +10,8 @@ import xtrack as xt
 import xcoupling as xcp
 from support.study_rings import named
 
+DBA_BPMS = [f"bpm.{k}" for k in range(1, 33)]
+
 
 class Bpms(NamedTuple):
     noise: float = 1e-4
@@ -25,6 +27,10 @@ def hide_errors(line, seed, roll=2e-4, gradient=1e-3):
         magnet.rot_s_rad += rng.normal(0, roll)
         magnet.knl[1] += magnet.k1 * magnet.length * rng.normal(0, gradient)
     return line
+
+
+def dba_with_errors(seed, roll=5e-4, **knobs):
+    return hide_errors(xcp.load("dba", knobs={"vrf": 0.0} | knobs), seed, roll)
 
 
 def lhc_with_errors(line, seed, c_minus):
@@ -54,11 +60,9 @@ def tracked(line, bpms, turns, x=1e-3, y=1e-3, skip=0, **more):
     for plane, size in zip("xy", (x, y) / usual, strict=True):
         start[f"p{plane}"] = start[f"p{plane}"] + size / np.sqrt(table[f"bet{plane}"][0])
     particles = line.build_particles(**start, **more)
-    if skip:
-        line.track(particles, num_turns=skip)
-    line.track(particles, num_turns=turns, multi_element_monitor_at=list(bpms))
+    line.track(particles, num_turns=skip + turns, multi_element_monitor_at=list(bpms))
     record = line.record_multi_element_last_track
-    return tuple(pd.DataFrame(record.get(plane).mean(axis=1).T, list(bpms)) for plane in "xy")
+    return tuple(pd.DataFrame(record.get(plane)[skip:].mean(axis=1).T, list(bpms)) for plane in "xy")
 
 
 def add_ac_dipoles(line, at, offsets, ramp):
@@ -133,4 +137,14 @@ def misses(found, truth):
     """The rms errors of f1001 and f1010, and the relative one of c_minus."""
     rows = truth.rows[[name.lower() for name in found.table.name]]
     local = [np.sqrt(np.mean(np.abs(found.table[name] - rows[name]) ** 2)) for name in ("f1001", "f1010")]
-    return *local, found.c_minus / truth.c_minus - 1
+    return *local, found.c_minus / (truth.c_minus or np.nan) - 1
+
+
+def assert_within_errors(found, truth, most=3e-3):
+    """The local terms are as far off as their bars say, and below `most`. The global ones are within 4 sigmas."""
+    for name, miss in zip(("f1001", "f1010"), misses(found, truth), strict=False):
+        assert miss < min(most, 2 * np.sqrt(np.mean(found.table[f"{name}_error"] ** 2))), name
+    for name in ("c_minus", "c_plus"):
+        miss = np.hypot(*(getattr(found, f"{name}_{part}") - truth[f"{name}_{part}"] for part in ("real", "imag")))
+        across = getattr(found, name) * getattr(found, f"{name}_phase_error")
+        assert miss < 4 * np.hypot(getattr(found, f"{name}_error"), across), name

@@ -57,6 +57,6 @@ def _readers(head: bytes) -> list[tuple[str, dict[str, Any]]]:
         return [("ptc", {}), ("trackone", {})]
     if head.lstrip().startswith(b"#"):
         return [("ascii", {})]
-    if re.search(rb"^\*.*\beidx\b", head, re.MULTILINE):
+    if re.search(rb"^\*(?=.*\bturn\b).*\bid\b", head, re.MULTILINE | re.IGNORECASE):
         return [("madng", {})]
     return [("superkekb", {})] if re.search(rb'"\s*->\s*\{\s*\{', head) else []

@@ -1,7 +1,7 @@
 """What is particular to driven motion: finding the natural tunes, and telling it from free motion.
 
-A driven line is a free one in a ring with a lens that acts in one plane only, at the dipole (Miyamoto et al., Phys. Rev.
-ST Accel. Beams 11, 084002). That kink is all that the lines themselves show of the natural tunes.
+A driven line is a free one in a ring with a lens that acts in one plane only, at the dipole (Miyamoto et al.,
+Phys. Rev. ST Accel. Beams 11, 084002). The lines show the natural tunes mainly by that kink.
 """
 
 from __future__ import annotations
@@ -78,7 +78,7 @@ def check_drive(fit: Fit, equations: Equations, steady: bool) -> Array:
     lenses = np.array([np.flatnonzero(priors.kinds == kind) for kind in (Kind.LENS_X, Kind.LENS_Y)])
     clear = sigmas[lenses] * (np.abs(shifts[lenses]) > DRIVE_SHIFT)
     if fit.drives is not None:
-        _check_place(fit, clear, lenses)
+        _check_place(fit, clear, shifts[lenses], lenses)
     if not steady:
         return np.zeros(2)
 
@@ -96,17 +96,19 @@ def check_drive(fit: Fit, equations: Equations, steady: bool) -> Array:
     if far and odds > DRIVEN and not (priors.own[lenses] > 0).any():
         where = f"near s = {priors.s[lenses[0, evidence.argmax()]]:.6g} m"
     advice = "Give the AC dipole's name or its s as driven_at, or driven_at=False if the motion is free"
-    if where:
+    kinks = (shifts[lenses] * (clear > DRIVE_SIGMAS))[(0, 1), clear.argmax(axis=1)]
+    if where and (far or np.abs(kinks).min() > DRIVE_DISTANCE):
         raise CouplingError(
             f"the motion looks driven, and is taken for free: the lines are steady and have a kink {where}. {advice}"
         )
-    if not (far and odds > MAYBE_DRIVEN):
+    if not (far and odds > MAYBE_DRIVEN or np.abs(kinks).max() > 2 * DRIVE_DISTANCE):
         return np.zeros(2)
+    sign = f"{offsets[0]:+.4f} and {offsets[1]:+.4f} from the model's tunes" if far else f"have a kink {where}"
     warn(
-        f"the motion may be driven, and is taken for free: the lines are steady, and {offsets[0]:+.4f} and "
-        f"{offsets[1]:+.4f} from the model's tunes. The errors are raised to allow for that. {advice}"
+        f"the motion may be driven, and is taken for free: the lines are steady, and {sign}. The errors are raised "
+        f"to allow for that. {advice}"
     )
-    return offsets
+    return offsets if far else kinks
 
 
 def _places(s: Array, merits: Array) -> str:
@@ -114,20 +116,21 @@ def _places(s: Array, merits: Array) -> str:
     return " and ".join(f"in {plane} near s = {place:.6g} m" for plane, place in found)
 
 
-def _check_place(fit: Fit, sigmas: Array, lenses: Array) -> None:
+def _check_place(fit: Fit, sigmas: Array, shifts: Array, lenses: Array) -> None:
     assert fit.drives is not None
     priors, (tunes, covariance) = fit.priors, _tunes(fit, bare=False)
     nodes = {drive.plane: node for drive, node in zip(fit.drives, fit.drive_nodes, strict=True)}
     apart = np.abs(
         _apart(priors.nodes[lenses] / priors.count, np.array([[nodes.get(k, 0)] for k in (0, 1)]) / priors.count)
     )
-    merits = sigmas * (sigmas > DRIVE_SIGMAS - 1)
+    distances = np.abs(_apart(tunes[:, None], fit.line_tunes)).min(axis=1)
+    merits = sigmas * (sigmas > DRIVE_SIGMAS - 1) * (np.abs(shifts) > distances.min() / 3)
     if (beside := merits * (apart * priors.count <= min(BESIDE, priors.count / 8))).any():
         raise CouplingError(
-            f"the lines do not fit a dipole at driven_at: they have a further kink {_places(priors.s[lenses], beside)}. "
-            "It may stand elsewhere, or kick in both planes"
+            f"the lines do not fit a dipole at driven_at: they have a further kink "
+            f"{_places(priors.s[lenses], beside)}. It may stand elsewhere, or kick in both planes"
         )
-    if (np.abs(_apart(tunes[:, None], fit.line_tunes)).min(axis=1) < 3 * np.sqrt(covariance.diagonal())).any():
+    if (distances < 3 * np.sqrt(covariance.diagonal())).any():
         raise CouplingError(
             "a line has no kink at driven_at, so the motion is free or is driven elsewhere"
             + f": there is one {_places(priors.s[lenses], merits)}" * bool(merits.any())

@@ -1,4 +1,4 @@
-"""The fitted ring's tunes and coupling. Their errors are the scatter of rings that are drawn from the fit's posterior."""
+"""The fitted ring's tunes and coupling. Their errors are the scatter of rings drawn from the fit's posterior."""
 
 from __future__ import annotations
 

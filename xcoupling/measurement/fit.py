@@ -1,8 +1,9 @@
 """An exact coupled ring, fitted to the lines' amplitudes.
 
-In the model's travelling coordinates the machine has a matrix at each node: each BPM, each AC dipole, and the end. A line
-is a vector at the start that these matrices carry, and that must come back with its phase advanced by its tune. A driven
-line also jumps at its dipole. As the vectors are unknowns of their own, the equations stay nearly linear at any coupling.
+In the model's travelling coordinates the machine has a matrix at each node: each BPM, each AC dipole, and the end. A
+line is a vector at the start that these matrices carry, and that must come back with its phase advanced by its tune. A
+driven line also jumps at its dipole. As the vectors are unknowns of their own, the equations stay nearly linear at any
+coupling.
 """
 
 from __future__ import annotations
@@ -106,6 +107,7 @@ class Fit:
             np.zeros((len(self.s), BLOCK - MATRIX)),
         )
         self.bpm_widths, self.inflation = FIRST_BPM_WIDTHS.copy(), np.ones((2, len(lines)))
+        self.bpm_centres = np.zeros_like(self.bpms)
         self.known_tunes: list[KnownTune] = []
         self._start(phases)
 
@@ -215,7 +217,7 @@ class Fit:
         chain.add(slice(None), *prior, -own)
 
         chain.diagonal[:, MATRIX:, MATRIX:] += np.diag(self.bpm_widths**-2.0)
-        chain.pull[:, MATRIX:] -= self.bpms / self.bpm_widths**2
+        chain.pull[:, MATRIX:] -= (self.bpms - self.bpm_centres) / self.bpm_widths**2
         weights = np.zeros(len(self.shared))
         weights[DRIFTS], weights[RATIO] = 1 / DRIFT_WIDTH, 1 / RATIO_WIDTH
         self._of_lines(weights)[:, TUNE:] = 1.0
@@ -291,7 +293,7 @@ def _require(chain: Chain, node: int, misses: Complex, by_matrix: Complex, share
 
 
 class Equations:
-    """The fit, linearised. `data` and `prior` are residuals with their derivatives by a node's and the shared unknowns."""
+    """The fit, linearised. `data` and `prior` are residuals, with derivatives by a node's and the shared unknowns."""
 
     def __init__(self, chain: Chain, data: tuple[Array, ...], prior: tuple[Array, ...], roots: Array) -> None:
         self.chain, self.data, self.prior, self.roots = chain, data, prior, roots

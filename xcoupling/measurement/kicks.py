@@ -75,9 +75,12 @@ def kick_of(recording: Recording, model: Model, driven: bool) -> Kick:
     ]
     lines, waves = _oriented(lines, model)
     start = _start(lines, waves)
-    for line in lines:
-        for values in (line.amplitudes, line.leak):
-            values[:start] *= np.exp(-2j * np.pi * line.tune)
+    for line in lines:  # a sideband's phase runs ahead of its tune's evenly, as the chromaticity is spread
+        turns = line.to_carrier * model.s / model.s[-1] - line.tune * (np.arange(len(model.s)) < start)
+        line.amplitudes, line.leak = (
+            values * np.exp(2j * np.pi * turns)[:, None] for values in (line.amplitudes, line.leak)
+        )
+        line.tune, line.to_carrier = line.tune + line.to_carrier, 0.0
     first = found.first_turns / np.linalg.norm(model.axes[rows, 2 * planes], axis=1)
     sizes = np.array([np.median(first[planes == plane]) if plane in planes else 0.0 for plane in (0, 1)])
     quiet = "xy"[sizes.argmin()] if sizes.min() < 0.1 * sizes.max() and not driven else None
@@ -151,9 +154,15 @@ def wave_of(line: Line, model: Model, plane: int) -> Wave:
     return Wave(rows, plane, line.amplitudes[rows, plane] / expected)
 
 
-def _coherence(wave: Wave) -> float:
+def _coherence(wave: Wave, reach: int = 3) -> float:
+    """Between BPMs that are up to `reach` apart."""
     phasors = _unit(wave.ratios)
-    return float(np.mean([(phasors[lag:] * phasors[:-lag].conj()).real.mean() for lag in (1, 2, 3)]))
+    return float(np.mean([(phasors[lag:] * phasors[:-lag].conj()).real.mean() for lag in range(1, reach + 1)]))
+
+
+def _far(line: Line, model: Model) -> float:
+    """Where BPMs are about half a wave apart, both ways round look alike, and the model's tunes have to decide."""
+    return 0.3 * float(np.abs((line.tune - model.tunes + 0.5) % 1 - 0.5).min())
 
 
 def _oriented(lines: list[Line], model: Model) -> tuple[list[Line], list[Wave]]:
@@ -164,8 +173,10 @@ def _oriented(lines: list[Line], model: Model) -> tuple[list[Line], list[Wave]]:
         if (count := np.isfinite(line.errors[:, plane]).sum()) < FEWEST_BPMS:
             raise CouplingError(f"{count} BPMs work in {'xy'[plane]}, where at least {FEWEST_BPMS} are needed")
         others = [(1 - tune, error) for tune, error in line.others]
-        mirrored = Line(1 - line.tune, line.tune_error, line.amplitudes.conj(), line.errors, line.leak.conj(), others)
-        line = max((line, mirrored), key=lambda one: _coherence(wave_of(one, model, plane)))
+        mirrored = replace(line, tune=1 - line.tune, others=others, to_carrier=-line.to_carrier)
+        mirrored.amplitudes, mirrored.leak = line.amplitudes.conj(), line.leak.conj()
+        reach = int(np.clip(count // 4, 3, 2 * NEIGHBOURS))
+        line = max((line, mirrored), key=lambda one: _coherence(wave_of(one, model, plane), reach) - _far(one, model))
         if (coherence := _coherence(wave := wave_of(line, model, plane))) >= COHERENT - 2 / count:
             kept.append(line)
             waves.append(wave)

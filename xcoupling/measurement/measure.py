@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..errors import CouplingError, FileError
 from ..linear.arguments import finite
+from ..linear.blas import one_blas_thread
 from ..linear.symplectic import Array, conjugate
 from ..optics.measured import MeasuredRing
 from ..optics.modes import Complex, coupling_functions, vectors
@@ -22,7 +23,7 @@ from .kicks import Fault, Kick, kick_of
 from .model import Model, model_of
 from .pooling import by_momentum, momenta, pooled
 from .recordings import recordings
-from .solving import Solution, solve
+from .solving import Solution, solve, with_bpms_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +38,7 @@ class Measurement:
     Attributes
     ----------
     table
-        A row for each BPM: `name`, `s`, `f1001` and `f1010`, their errors, and the model's. Its `attrs` are the scalars.
+        A row for each BPM: `name`, `s`, `f1001` and `f1010`, their errors, and the model's. `attrs` has the scalars.
     rejected
         A row for each faulty channel: `name`, `plane`, `reason`, whether it was `mended`, and in how many `kicks`.
     sources
@@ -76,8 +77,8 @@ class Measurement:
 
         mended = int(self.rejected["mended"].sum())
         lines = [
-            f"{self.kicks} {'driven' if self.driven else 'free'} kick{'s' * (self.kicks > 1)} at {len(self.table)} BPMs; "
-            f"{len(self.rejected) - mended} channels left out, {mended} mended",
+            f"{self.kicks} {'driven' if self.driven else 'free'} kick{'s' * (self.kicks > 1)} "
+            f"at {len(self.table)} BPMs; faulty channels: {len(self.rejected) - mended} left out, {mended} mended",
             f"{shown('qx')}   {shown('qy')}" + f"   from {self.tunes_from}" * self.driven,
             *(f"{shown(name)}   {shown(name + '_phase')}" for name in ("c_minus", "c_plus")),
             *(f"{shown(name)} per δ" for name in ("dc_minus", "dc_plus") if name in self.table.attrs),
@@ -85,6 +86,7 @@ class Measurement:
         return "\n".join(lines)
 
 
+@one_blas_thread()
 def measure(
     turns: Any,
     model: Any,
@@ -98,8 +100,8 @@ def measure(
     Parameters
     ----------
     turns
-        Files, turn_by_turn's `TbtData`, xtrack's monitors, or (x, y) DataFrames with a row for each BPM, by name. A list
-        of these is fitted together.
+        Files, turn_by_turn's `TbtData`, xtrack's monitors, or (x, y) DataFrames with a row for each BPM, by name.
+        A list of these is fitted together.
     model
         A line, or a Twiss table of ours, of xtrack or of MAD-X, or the path of one.
     driven_at
@@ -134,11 +136,12 @@ def measure(
     named = {known.row(fault.name) for kick in kicks for fault in kick.faults} - {None}
     rows = np.union1d(rows, np.array(list(named), int))
 
-    found, faults = [], [fault for kick in kicks for fault in kick.faults]
+    found, solutions, faults = [], [], [fault for kick in kicks for fault in kick.faults]
     for k, group in enumerate(groups):
         own = [kicks[index] for index in group]
         steady = driven_at is None and not any(kick.decays for kick in own)
         solution = solve(known, pooled(own, known, bool(places)), rows, places, tunes if k == main else None, steady)
+        solutions.append(solution)
         found.append(_at_bpms(solution, estimates(solution)))
         faults = solution.faults * len(own) + faults
         if k == main:
@@ -152,7 +155,8 @@ def measure(
     table.attrs = scalars[main] | {"kicks": len(kicks), "driven": bool(places), "tunes_from": origin}
     table.attrs["turn_start"] = known.names[kicks[groups[main][0]].start]
     if len(groups) > 1:
-        _add_chromatic(table, centres, found)
+        sharp = [with_bpms_of(one, solutions[main].fit) for one in solutions]
+        _add_chromatic(table, centres, [_at_bpms(one, estimates(one)) for one in sharp])
     return Measurement(table, _rejected(faults), sources, pd.DataFrame(scalars), ring)
 
 
@@ -196,13 +200,18 @@ def _at_bpms(solution: Solution, found: Estimates) -> Estimates:
     return found._replace(local=found.local[:, nodes], local_samples=found.local_samples[:, nodes])
 
 
-def _rms(deviations: Complex) -> Array:
+def _rms(deviations: Any) -> Array:
     return np.sqrt((np.abs(deviations) ** 2).mean(axis=-1))
 
 
 def _of_complex(name: str, value: complex, deviations: Complex) -> dict[str, float]:
     drawn = value + deviations
-    parts = {"": abs(value), "_error": _rms(np.abs(drawn) - abs(value)), "_real": value.real, "_imag": value.imag}
+    parts: dict[str, Any] = {
+        "": abs(value),
+        "_error": _rms(np.abs(drawn) - abs(value)),
+        "_real": value.real,
+        "_imag": value.imag,
+    }
     parts |= {"_phase": np.angle(value), "_phase_error": _rms(np.angle(drawn * value.conjugate()))}
     return {name + suffix: float(number) for suffix, number in parts.items()}
 
@@ -224,7 +233,7 @@ def _table(model: Model, rows: Array, found: Estimates) -> pd.DataFrame:
 
 
 def _add_chromatic(table: pd.DataFrame, deltas: Array, found: list[Estimates]) -> None:
-    """Straight lines through the momenta. The BPMs' rolls are the same at each, but count here as if they were not."""
+    """Straight lines through the momenta."""
     weights = np.array([_rms(one.term_samples[0]) ** -2.0 for one in found])
     offsets = deltas - weights @ deltas / weights.sum()
     slopes = weights * offsets / (weights @ offsets**2)

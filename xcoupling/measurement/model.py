@@ -20,6 +20,7 @@ from ..linear.symplectic import Array, J, conjugate
 from ..optics.table import TwissTable, origin_of
 from ..optics.transport import mode_axes
 from ..optics.twiss import twiss
+from ..tracking.tracker import END
 from .generators import rotation
 from .magnets import Magnets, magnets_in
 
@@ -116,10 +117,13 @@ def model_of(source: Any) -> Model:
 def _of_xtrack(table: Any) -> Model:
     if getattr(table, "reference_frame", None) == "reverse":
         raise CouplingError("the model is in xtrack's reversed frame: make it with reverse=False")
-    if not all(name in table for name in ("qx", "qy", "name", "s", "mux", "muy")):
-        raise CouplingError("the model must be the Twiss table of a ring, with qx, qy, name, s, mux and muy")
+    if not all(name in table for name in ("qx", "qy", *MADX_COLUMNS)):
+        raise CouplingError(f"the model must be the Twiss table of a ring, with qx, qy, {', '.join(MADX_COLUMNS)}")
     columns = {name: table[name] for name in ("dx", "k1l", "k2l", "at_element") if name in table.cols.names}
     columns["kind"] = table["element_type"] if "element_type" in table.cols.names else ""
+    if "element_type" not in table.cols.names and table.name[-1] == END:  # a whole table shows what focuses
+        changes = np.abs(np.diff([(1 + table[f"alf{plane}"] ** 2) / table[f"bet{plane}"] for plane in "xy"]))
+        columns["kind"] = np.where(np.append(changes.max(axis=0) > 1e-6 / np.max(table.betx), False), "Magnet", "")
     phases, length = np.column_stack([table.mux, table.muy]), getattr(table, "line_length", table.s[-1])
     line = getattr(origin_of(table), "line", None)
     tunes = np.array([table.qx, table.qy])

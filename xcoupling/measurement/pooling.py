@@ -16,12 +16,12 @@ from .spectrum import SAME_MODE, Line
 SAME_MOMENTUM = 4e-5
 # Drives that are closer than this in tune are one.
 SAME_DRIVE = 2e-4
-# A line that is smaller than the other by the first factor is too weak. In a plane at rest, the second holds.
+# A line this much smaller than the other is too weak. In a plane at rest, the second holds.
 WEAK, WEAK_AT_REST = 0.1, 0.5
 
 
 def momenta(kicks: list[Kick], model: Model) -> Array:
-    """Each kick's δ, from the model's dispersion in its orbit. The first kick's static orbit drops out of the others."""
+    """Each kick's δ, from the dispersion in its orbit. The first kick's static orbit drops out of the others."""
     dx = model.columns.get("dx", np.zeros(len(model.s)))
     found = [_along(np.nan_to_num(np.asarray(dx, float)), kick.orbit[:, 0] - kicks[0].orbit[:, 0]) for kick in kicks]
     return np.array(found) + _along(np.nan_to_num(np.asarray(dx, float)), kicks[0].orbit[:, 0])
@@ -120,8 +120,8 @@ def _average(lines: list[Line]) -> Line:
     error = max(precisions.sum() ** -0.5, tunes.std(ddof=1) / np.sqrt(len(tunes)))
     leaks = [abs(factor) * np.linalg.norm(line.leak) for factor, line in zip(factors, lines, strict=True)]
     shares = weights.sum(axis=(1, 2)) / weights.sum()
-    leak = lines[int(np.argmax(leaks))].leak
-    leak = leak * np.linalg.norm(shares * leaks) / (np.linalg.norm(leak) or 1.0)
+    largest = lines[int(np.argmax(leaks))].leak
+    leak = largest * float(np.linalg.norm(shares * leaks) / (np.linalg.norm(largest) or 1.0))
     others = [other for line in lines for other in line.others]
     return replace(
         first, tune=shares @ tunes, tune_error=error, amplitudes=mean, errors=errors, leak=leak, others=others

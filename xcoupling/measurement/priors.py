@@ -1,14 +1,15 @@
 """What may be wrong with the model, and how much.
 
 The machine is the model with one symplectic kick between each two BPMs. Each kick is a sum of parts with Gaussian
-priors: a skew and a gradient in each magnet, and a little of anything. The width of each kind is estimated from the data
-(MacKay, Neural Computation 4, 415), and a part that stands out gets a width of its own.
+priors: a skew and a gradient in each magnet, and a little of anything. The width of each kind is learnt from the data
+as that which makes them likeliest, and a part that stands out gets a width of its own.
 """
 
 from __future__ import annotations
 
 import re
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -31,16 +32,22 @@ WIDER = 10.0
 USUAL_WIDTHS = np.array([1e-4, 1e-4, 3e-4, 1e-4, 3e-4, 1.0, 1.0])
 # In each number of each kick. It stands for the second order within a kick, and keeps the equations well conditioned.
 LEAST_WIDTH = 2e-5
-# Nodes that share a factor on their variances, the observations that it takes to move that halfway, and its bound.
+# Nodes that share a factor on their variances, the observations that move it halfway, and its bound.
 DISTRICT, DISTRICT_DOUBT, WIDEST_DISTRICT = 7, 8.0, 10.0
+# The least variance of anything else, over that of the thin lenses: without the magnets, and with them.
+ELSEWHERE = (0.5, 1e-3)
 # Places between two BPMs at which a lens in one plane is looked for.
 LENS_PLACES = 8
 
 
-def learnt(widths: Array, squares: Array, freedom: Array, usual: Array) -> tuple[Array, float]:
-    """New widths, from the fitted values' summed `squares` and how many of them the data decide; and the gain by that."""
-    new = np.sqrt((squares + usual**2) / (freedom + 1))
-    return new, float((freedom + 1) @ np.log(new / widths) ** 2)
+def learnt(squares: Array, freedom: Array, usual: Array) -> Array:
+    """Widths, from the summed `squares` of fitted values, and from how many of those the data decide."""
+    return np.sqrt((squares + usual**2) / (freedom + 1))
+
+
+def gained(old: Array, new: Array, freedom: Array) -> float:
+    """In the log of the evidence, by a change of widths."""
+    return float((freedom + 1) @ np.log(new / old) ** 2)
 
 
 class Priors:
@@ -68,7 +75,7 @@ class Priors:
         )
         axes = model.axes_at(np.clip(np.searchsorted(model.s, places, "right") - 1, 0, len(model.s) - 2), places)
         lenses = [axes[:, k] / np.linalg.norm(axes[:, k], axis=1, keepdims=True) for k in (0, 2)]
-        families = [
+        families: list[tuple[Any, ...]] = [
             (np.where(spare, Kind.CORRECTOR, Kind.SKEW), nodes, magnets.skews, per_roll**2, magnets.s),
             (
                 Kind.GRADIENT,
@@ -91,6 +98,8 @@ class Priors:
         self.widths[[Kind.ANY_COUPLING, Kind.ANY_FOCUSING]] *= 1.0 if magnets.complete else WIDER
         self.couples = np.isin(self.kinds, (Kind.SKEW, Kind.CORRECTOR, Kind.ANY_COUPLING))
         self.local, self._districts = np.ones(2 * count), self.nodes + count * self.couples
+        self._totals = np.bincount(self.kinds, self.weights * (self.generators**2).sum(axis=1), len(Kind))
+        self._elsewhere = ELSEWHERE[magnets.complete]
         self.threshold = np.sqrt(2 * np.log(4 * count)) + 1
 
     @property
@@ -123,10 +132,14 @@ class Priors:
         return np.abs(pulls) / np.sqrt(information * np.maximum(1 - self.own * information, 1e-6))
 
     def learn(self, pulls: Array, information: Array) -> float:
-        """Update the widths, and return the gain in the log of the evidence. A new part that stands out is worth much."""
+        """Update the widths, and return the gain in the log of the evidence: infinite if a new part stands out."""
         ordinary = self._ordinary * (self.own == 0)
         squares, freedom = (np.bincount(self.kinds, ordinary * values, len(Kind)) for values in (pulls**2, information))
-        self.widths, change = learnt(self.widths, self.widths**2 * squares, freedom, USUAL_WIDTHS)
+        widths = learnt(self.widths**2 * squares, freedom, USUAL_WIDTHS)
+        for kind, placed in ((Kind.ANY_COUPLING, Kind.SKEW), (Kind.ANY_FOCUSING, Kind.GRADIENT)):
+            least = widths[placed] * np.sqrt(self._elsewhere * self._totals[placed] / self._totals[kind])
+            widths[kind] = max(widths[kind], least)
+        change, self.widths = gained(self.widths, widths, freedom), widths
         change += self._learn_districts(ordinary * pulls**2, ordinary * information)
         sigmas = self.significance(pulls, information)
         (marked,) = np.nonzero(self.own)
@@ -154,7 +167,7 @@ class Priors:
 
     def _peaks(self, merits: Array) -> Indices:
         """The best part, and others that are nearly as good and far from it and from each other."""
-        found, least = [], merits.max() / 2
+        found, least = list[int](), merits.max() / 2
         while merits.max() > max(least, 0.0) and len(found) < 8:
             found.append(part := int(merits.argmax()))
             distance = np.abs((self.nodes - self.nodes[part] + self.count / 2) % self.count - self.count / 2)

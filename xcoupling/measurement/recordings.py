@@ -29,9 +29,9 @@ def recordings(turns: Any, label: str = "") -> Iterator[Recording]:
         yield from recordings(read_turns(turns), Path(turns).name)
     elif hasattr(turns, "matrices") and hasattr(turns, "bunch_ids"):
         for bunch, data in zip(turns.bunch_ids, turns.matrices, strict=False):
-            yield _of_frames(data.X, data.Y, _within(label, f"bunch {bunch}" * (len(turns.matrices) > 1)))
+            yield _of_frames(_within(label, f"bunch {bunch}" * (len(turns.matrices) > 1)), data.X, data.Y)
     elif isinstance(turns, xt.Line):
-        record = getattr(turns, "record_multi_element_last_track", None)
+        record = getattr(turns.tracker, "record_multi_element_last_track", None)
         monitors = {name: turns.get(name) for name in turns.element_names if isinstance(turns.get(name), _MONITORS)}
         if record is None and not monitors:
             raise CouplingError("the line holds no turns: track it with multi_element_monitor_at=[the BPMs]")
@@ -40,16 +40,16 @@ def recordings(turns: Any, label: str = "") -> Iterator[Recording]:
         planes = (
             pd.DataFrame(_centroid(np.moveaxis(turns.get(plane), 1, 0)).T, list(turns.obs_names)) for plane in "xy"
         )
-        yield _of_frames(*planes, label=label)
+        yield _of_frames(label, *planes)
     elif isinstance(turns, Mapping) and turns and all(isinstance(one, _MONITORS) for one in turns.values()):
         planes = (pd.DataFrame({name: pd.Series(_read(one, plane)) for name, one in turns.items()}).T for plane in "xy")
-        yield _of_frames(*planes, label=label)
+        yield _of_frames(label, *planes)
     elif isinstance(turns, Mapping) and {str(key).lower() for key in turns} == {"x", "y"}:
         yield from recordings([turns[key] for key in sorted(turns, key=str.lower)], label)
     elif isinstance(turns, Iterable) and not isinstance(turns, Mapping | pd.DataFrame | np.ndarray | bytes):
         parts = list(turns)
         if len(parts) == 2 and all(isinstance(part, pd.DataFrame) for part in parts):
-            yield _of_frames(*parts, label=label)
+            yield _of_frames(label, *parts)
             return
         for k, part in enumerate(parts):
             yield from recordings(part, _within(label, f"kick {k}" * (len(parts) > 1)))
@@ -78,7 +78,7 @@ def _read(monitor: Any, plane: str) -> Array:
     return _centroid(np.asarray(getattr(monitor, plane)))
 
 
-def _of_frames(x: pd.DataFrame, y: pd.DataFrame, label: str) -> Recording:
+def _of_frames(label: str, x: pd.DataFrame, y: pd.DataFrame) -> Recording:
     positions = np.full((len(x) + len(y), max(x.shape[1], y.shape[1])), np.nan)
     try:
         positions[: len(x), : x.shape[1]], positions[len(x) :, : y.shape[1]] = x.to_numpy(float), y.to_numpy(float)

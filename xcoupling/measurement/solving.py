@@ -13,7 +13,7 @@ from .drives import check_drive, model_tunes, seen_tunes
 from .fit import MATRIX, USUAL_BPM_WIDTHS, Drive, Equations, Fit, KnownTune
 from .kicks import Fault, main_plane, suspects
 from .model import Model
-from .priors import learnt
+from .priors import gained, learnt
 from .spectrum import Line
 
 MOST_STEPS, MOST_ROUNDS = 20, 12
@@ -21,6 +21,7 @@ MOST_STEPS, MOST_ROUNDS = 20, 12
 LONGEST_STEP, SETTLED, CONVERGED = 0.5, 0.08, 3e-3
 # The widths have converged when a step adds less than this to the log of the evidence.
 LEARNT = 0.5
+KNOWN_BPM = 1e-5
 # A good channel is left out with this chance.
 FALSE_ALARM = 2e-6
 # What may have happened to a channel: its sign, and by how many turns it is ahead.
@@ -68,6 +69,15 @@ def solve(
         raise CouplingError("the model does not fit: no stable ring near it has these lines") from error
 
 
+def with_bpms_of(solution: Solution, other: Fit) -> Solution:
+    """Go on with a fit, taking the BPMs to be exactly as another has them, which sharpens their differences."""
+    fit = solution.fit
+    fit.bpm_centres, fit.bpm_widths = other.bpms.copy(), np.full_like(fit.bpm_widths, KNOWN_BPM)
+    for _ in range(2):
+        _learn_noise(fit, *_settle(fit, SETTLED).channels())
+    return solution._replace(equations=_settle(fit, CONVERGED))
+
+
 def _settle(fit: Fit, small: float) -> Equations:
     """Take steps until one is `small`."""
     for _ in range(MOST_STEPS):
@@ -111,8 +121,8 @@ def _converge(fit: Fit) -> Array:
 def _learn_bpms(fit: Fit, equations: Equations) -> float:
     variances = equations.chain.covariances.own.diagonal(axis1=1, axis2=2)[:, MATRIX:]
     freedom = (1 - variances / fit.bpm_widths**2).sum(axis=0)
-    fit.bpm_widths, gain = learnt(fit.bpm_widths, (fit.bpms**2).sum(axis=0), freedom, USUAL_BPM_WIDTHS)
-    return gain
+    old, fit.bpm_widths = fit.bpm_widths, learnt((fit.bpms**2).sum(axis=0), freedom, USUAL_BPM_WIDTHS)
+    return gained(old, fit.bpm_widths, freedom)
 
 
 def _learn_noise(fit: Fit, residuals: Array, spread: Array) -> float:

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import fft
-from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.linalg import orth
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import find_peaks
 from scipy.signal.windows import tukey
 
@@ -35,8 +36,10 @@ SPIKE, SPIKE_PART, MOST_SPIKES = 6.0, 0.3, 0.05
 LEAST_NOISE = 1e-3
 # Patterns that are more alike than this are of one mode.
 SAME_MODE = 0.9
-# Noise has a peak this far above its mean power in one bin of 100,000.
-FAINT = 11.5
+# How far from a line its sidebands may lie.
+SIDEBANDS = 0.08
+# Noise has a peak this far above its mean power in one bin of 100,000. The second is how many are looked for.
+FAINT, MOST_FAINT = 11.5, 4
 
 
 @dataclass
@@ -49,6 +52,7 @@ class Line:
     errors: Array  # of the real and of the imaginary part; infinite for a channel that is not there
     leak: Complex  # one sigma of what the other line may have added
     others: list[tuple[float, float]] = field(default_factory=list)  # faint lines of this mode: tune and error
+    to_carrier: float = 0.0  # if this is a synchrotron sideband, the way from it to the true tune
 
 
 class Spectrum(NamedTuple):
@@ -78,7 +82,10 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
             f"mirror images, and the beam oscillates for {count}"
         )
     taper = tukey(count + 2, min(1.0, 6 / (gaps.min() * count)))[1:-1]
-    degree, spikes = int(np.clip(gaps.min() * count - 2, 0, min(MOST_DEGREE, count // 16))), np.zeros(len(positions))
+    degree, spikes = (
+        int(np.clip(gaps.min() * count - 2, 0, min(2 if driven else MOST_DEGREE, count // 16))),
+        np.zeros(len(positions)),
+    )
     for stage in range(3):
         motion = _motion(positions, patterns, weights)
         if stage == 1:
@@ -98,9 +105,13 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
     blur = np.sqrt(2 / (np.abs(patterns * weights[:, None]) ** 2).sum(axis=0))  # of the motion's two parts
     for k, other in enumerate([1, 0] if len(tunes) == 2 else [0]):
         leak = (k != other) * _leak(motion[other], smooth[other], smooth[k], taper, blur[other] * gains[k])
-        tune, error = _tune(motion[k], smooth[k], tunes[k], taper, blur[k] * gains[k], driven)
-        others = _faint_lines(motion[k], smooth, tunes, k, degree) if driven else []
-        lines.append(Line(tune, error, patterns[:, k], gains[k] / weights, leak * patterns[:, other], others))
+        carrier = (
+            None if driven else _carrier(motion[k], tunes[k], min(SIDEBANDS, 0.6 * tunes[k], 0.9 - 1.8 * tunes[k]))
+        )
+        tune, error = carrier or _tune(smooth[k], tunes[k], taper, blur[k] * gains[k])
+        others = _faint_lines(motion[k], smooth, tunes, k) if driven else []
+        values = patterns[:, k], gains[k] / weights, leak * patterns[:, other]
+        lines.append(Line(tunes[k], error, *values, others, tune - tunes[k]))
     onset = (patterns @ smooth[:, :4]).real
     return Spectrum(lines, 1 / weights, spikes, decays, np.sqrt((onset**2).mean(axis=1)))
 
@@ -213,39 +224,53 @@ def _leak(motion: Complex, smooth: Complex, other: Complex, taper: Array, noise:
     return float(np.sqrt(max(max(found[0] ** 2, np.mean(found**2)) / 2 - 3 * noise**2, 0.0)))
 
 
-def _tune(
-    motion: Complex, smooth: Complex, peak: float, taper: Array, noise: float, driven: bool
-) -> tuple[float, float]:
-    """With its error. A sideband may be the highest line, but the mean advance in a turn is still the tune."""
+def _tune(smooth: Complex, peak: float, taper: Array, noise: float) -> tuple[float, float]:
+    """With its error: that from the noise, and how far it drifts."""
+    advances = np.array_split(smooth[1:] * smooth[:-1].conj() * taper[1:] * np.exp(-2j * np.pi * peak), 2)
+    drift = np.ptp([np.angle(half.sum()) for half in advances]) / (2 * np.pi)
+    return peak, float(np.hypot(noise * 12**0.5 / (2 * np.pi * len(smooth)), drift / 4))
+
+
+def _carrier(motion: Complex, peak: float, reach: float) -> tuple[float, float] | None:
+    """The tune and its error, if the highest line is a synchrotron sideband: sidebands balance about the tune."""
     count = len(motion)
-    pairs = motion[1:] * motion[:-1].conj() * np.hanning(count + 1)[1:-1]
-    mean = peak + np.angle(pairs.sum() * np.exp(-2j * np.pi * peak)) / (2 * np.pi)
-    blur = np.sqrt((np.abs(motion / np.sqrt(np.mean(np.abs(motion) ** 2)) - smooth) ** 2).mean())
-    error = noise * 12**0.5 / (2 * np.pi * count)
-    if not driven and abs(mean - peak) > 1.5 / count + 20 * noise**2 * count**0.5:
-        return float(mean), float(np.hypot(error, min(blur, 1.0) / count / 2))
-    halves = [
-        np.angle(half.sum() * np.exp(-2j * np.pi * peak))
-        for half in np.array_split(smooth[1:] * smooth[:-1].conj() * taper[1:], 2)
-    ]
-    return peak, float(np.hypot(error, abs(halves[0] - halves[1]) / (8 * np.pi)))
+    windowed = motion * np.hanning(count) * np.exp(-2j * np.pi * peak * np.arange(count))
+    powers, offsets = np.abs(fft.fftshift(fft.fft(windowed, 4 * count))) ** 2, fft.fftshift(fft.fftfreq(4 * count))
+    powers = np.maximum(powers - 10 * np.median(powers), 0.0) * (np.abs(offsets) < reach)
+    lines = offsets[find_peaks(powers, prominence=0.03 * powers.max())[0]]
+    if len(lines) < 2:
+        return None
+    centre = float(powers @ offsets / powers.sum())
+    nearest, second = lines[np.argsort(np.abs(lines - centre))[:2]]
+    if abs(nearest - centre) > 0.3 * abs(second - nearest):  # the middle line has vanished
+        return peak + centre, abs(second - nearest) / 30
+    return (peak + _peak_near(windowed, nearest, 0.5), 0.05 / count) if abs(nearest) * count > 1 else None
 
 
-def _faint_lines(motion: Complex, smooth: Complex, tunes: Array, k: int, degree: int) -> list[tuple[float, float]]:
-    """Lines beside a driven one that may be natural tunes: they are no sidebands, and no harmonics of the drives."""
-    count, basis = len(motion), np.vstack([smooth, smooth.conj()])
-    window = tukey(count, 0.4) * np.exp(-2j * np.pi * tunes[k] * np.arange(count))
-    windowed = (motion - np.linalg.lstsq(basis.T, motion, rcond=None)[0] @ basis) * window
-    powers, offsets = np.abs(fft.fft(windowed, 4 * count)) ** 2, fft.fftfreq(4 * count)
-    floor = median_filter(powers[::4], 41, mode="wrap").repeat(4) / np.log(2) + 1e-4 * powers.max()
-    peaks = find_peaks(powers, height=FAINT * floor, distance=12)[0]
-    peaks = peaks[(powers[peaks] > 3 * powers[-peaks]) & (np.abs(offsets[peaks]) * count > degree / np.pi + 2)]
-    harmonics = (
-        np.array([orders for orders in product(range(-4, 5), repeat=len(tunes)) if np.abs(orders).sum() <= 4]) @ tunes
-    )
-    distances = np.abs((tunes[k] + offsets[peaks, None] - harmonics + 0.5) % 1 - 0.5).min(axis=1)
-    peaks = peaks[(distances * count > 1.5) & (np.abs(offsets[peaks]) < 0.1)]
-    return [
-        (tunes[k] + _peak_near(windowed, offsets[peak], 0.5), 0.5 * np.sqrt(floor[peak] / powers[peak]) / count)
-        for peak in peaks[np.argsort(-powers[peaks])][:4]
-    ]
+def _faint_lines(motion: Complex, smooth: Complex, tunes: Array, k: int) -> list[tuple[float, float]]:
+    """Lines beside a driven one that may be natural tunes: they are no sidebands, and no harmonics of the drives.
+
+    Each is fitted together with the drives, their harmonics and the stronger ones, so none is a lobe of another.
+    """
+    count, size, found = len(motion), 8 * len(motion), []
+    orders = np.array([pair for pair in product(range(-4, 5), repeat=len(tunes)) if 1 < np.abs(pair).sum() <= 4])
+    turns, offsets = np.arange(count), fft.fftfreq(size)
+    known = [offset for offset in (orders @ tunes - tunes[k] + 0.5) % 1 - 0.5 if abs(offset) < SIDEBANDS + 5 / count]
+    lowered = np.vstack([motion, smooth, smooth.conj()]) * np.exp(-2j * np.pi * tunes[k] * turns)
+    for _ in range(MOST_FAINT):
+        basis = orth(np.vstack([lowered[1:], np.exp(2j * np.pi * np.outer(known, turns))]).T, 1e-3)
+        rest = lowered[0] - basis @ (lowered[0] @ basis.conj())
+        new = (
+            1 - (np.abs(fft.fft(basis.T, size)) ** 2).sum(axis=0) / count
+        )  # the part of a line that is not in the basis
+        near = np.abs(offsets) < SIDEBANDS
+        powers = np.abs(fft.fft(rest, size)) ** 2 / np.maximum(new, 0.2)
+        floor, peak = np.median(powers[near]) / np.log(2), int((powers * near).argmax())
+        if powers[peak] < FAINT * floor:
+            break
+        low, top, high = powers[[peak - 1, peak, (peak + 1) % size]]
+        known.append(offsets[peak] + (low - high) / min(low - 2 * top + high, -1e-9 * top) / 2 / size)
+        known += [-known[-1]] * bool(paired := powers[-peak] > top / 3)
+        if new[peak] > 0.2 and not paired:
+            found.append((tunes[k] + known[-1], np.sqrt(floor / top) / new[peak] / count / 2))
+    return found

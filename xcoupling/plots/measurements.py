@@ -15,7 +15,11 @@ if TYPE_CHECKING:
 
 def plot_measurement(table: pd.DataFrame, figure: Any) -> Axes:
     """A panel for the modulus of each term, and one for the two parts of f1001. The bars are one sigma of each part."""
-    panels = [("|f1001|", "f1001", np.abs), ("Re f1001", "f1001", np.real), ("Im f1001", "f1001", np.imag)]
+    panels: list[tuple[str, str, Any]] = [
+        ("|f1001|", "f1001", np.abs),
+        ("Re f1001", "f1001", np.real),
+        ("Im f1001", "f1001", np.imag),
+    ]
     panels += [("|f1010|", "f1010", np.abs), *[("|df1001| per δ", "df1001", np.abs)] * ("df1001" in table)]
     axes = figure_or_new(figure, height=1.0 + 1.5 * len(panels)).subplots(len(panels), 1, sharex=True)
     size = 3.5 if len(table) < 100 else 1.5
