@@ -33,7 +33,7 @@ import xcoupling as xcp
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from support.machines import MACHINES, files
-from support.turns import add_ac_dipoles, bpms_of, hide_errors, lhc_with_errors, madx_table, misses, read, tracked
+from support.turns import Bpms, add_ac_dipoles, bpms_of, hide_errors, lhc_with_errors, madx_table, misses, read, tracked
 
 TURNS, RAMP, DIPOLE = 2048, 1000, "mkqa.6l4.b1"
 MACHINE_SEEDS, BPM_SEEDS = 4, 3
@@ -55,20 +55,23 @@ def row(label: str, results: list[tuple[xcp.Measurement, xcp.TwissTable]]) -> st
 
 def lhc_rows(model: xt.Line, kept: dict[str, Any]) -> Iterator[str]:
     bpms, table = bpms_of(model), xcp.twiss(model)
-    for c_minus in (3e-3, 2e-2):
+    for c_minus, size in ((3e-3, 1.0), (2e-2, 1.0), (2e-2, 0.1)):
         results: dict[str, list[Any]] = {"free": [], "driven": [], "driven, with `natural_tunes`": []}
         for seed in range(MACHINE_SEEDS):
             line = lhc_with_errors(model.copy(), seed, c_minus)
-            truth, free = xcp.twiss(line), tracked(line, bpms, TURNS)
+            truth, free = xcp.twiss(line), tracked(line, bpms, TURNS, size * 1e-3, size * 1e-3)
             kept.setdefault(f"{c_minus:g}", (free, truth))
-            driven = tracked(add_ac_dipoles(line, DIPOLE, (-0.01, 0.012), RAMP), bpms, TURNS, 0, 0, skip=RAMP)
+            driven = tracked(
+                add_ac_dipoles(line, DIPOLE, (-0.01, 0.012), RAMP, size * 1e-3), bpms, TURNS, 0, 0, skip=RAMP
+            )
             for reading in range(BPM_SEEDS * seed, BPM_SEEDS * (seed + 1)):
-                one, other = (read(turns, reading, broken=True) for turns in (free, driven))
+                one, other = (read(turns, reading, Bpms(size * 1e-4), broken=True) for turns in (free, driven))
                 found = [xcp.measure(one, table, False), xcp.measure(other, table, DIPOLE)]
                 found.append(xcp.measure(other, table, DIPOLE, natural_tunes=(truth.qx, truth.qy)))
                 for name, measured in zip(results, found, strict=True):
                     results[name].append((measured, truth))
-        yield from (row(f"LHC, `c_minus` {c_minus:g}, {name}", found) for name, found in results.items())
+        label = f"LHC, `c_minus` {c_minus:g}" + ", a tenth of the amplitude and the noise" * (size < 1)
+        yield from (row(f"{label}, {name}", found) for name, found in results.items())
 
 
 def sps_row(model: xt.Line) -> str:

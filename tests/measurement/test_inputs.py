@@ -43,6 +43,21 @@ def test_a_files_format_is_found_from_its_content(known, datatype, tmp_path):
     assert_same(xcp.measure(str(path.rename(tmp_path / "no extension")), known[1]), known[2])
 
 
+@pytest.mark.parametrize(
+    ("datatype", "change"),
+    [
+        ("lhc", gzip.compress),
+        ("ascii", lambda data: data.decode().encode("utf-16")),
+        ("ascii", lambda data: ("# Zoë\n" + data.decode()).encode("cp1252")),
+    ],
+)
+def test_zipped_files_and_other_encodings(known, datatype, change, tmp_path):
+    tbt.write(tmp_path / "turns.sdds", as_tbt(known[0]), datatype=datatype)
+    (path,) = tmp_path.iterdir()
+    path.write_bytes(change(path.read_bytes()))
+    assert_same(xcp.measure(path, known[1]), known[2])
+
+
 def test_iotas_and_superkekbs_files(known, tmp_path):
     x, y = (1e3 * plane.rename(index=lambda name: name.upper().replace(".", "")) for plane in known[0])
     model = madx_table(xcp.twiss(xcp.load("dba"), strengths=True))
@@ -135,7 +150,6 @@ def test_madxs_own_turns_and_its_table_of_a_coupled_ring(tracker, tmp_path, monk
         (lambda whole: whole[: len(whole) // 2], "cannot read it as 'lhc'"),
         (lambda whole: b"", "no turns in a known format"),
         (lambda whole: b"name,x\n1,2\n", "no turns in a known format"),
-        (gzip.compress, "unzip it"),
     ],
 )
 def test_a_bad_file_is_named(known, content, cause, tmp_path):

@@ -65,12 +65,12 @@ def tracked(line, bpms, turns, x=1e-3, y=1e-3, skip=0, **more):
     return tuple(pd.DataFrame(record.get(plane)[skip:].mean(axis=1).T, list(bpms)) for plane in "xy")
 
 
-def add_ac_dipoles(line, at, offsets, ramp):
-    """Both at the entry of `at`. They drive at the `offsets` from the tunes, to about 1 mm where β is typical."""
+def add_ac_dipoles(line, at, offsets, ramp, size=1e-3):
+    """Both at the entry of `at`. They drive at the `offsets` from the tunes, to about `size` where β is typical."""
     table = xcp.twiss(line)
     for plane, tune, offset in zip("xy", (table.qx, table.qy), offsets, strict=True):
         beta = table[f"bet{plane}"]
-        kick = 1e-3 * 4 * abs(np.sin(np.pi * offset)) / np.sqrt(table[f"bet{plane}", at] * np.median(beta))
+        kick = size * 4 * abs(np.sin(np.pi * offset)) / np.sqrt(table[f"bet{plane}", at] * np.median(beta))
         options = {"freq": tune % 1 + offset, "ramp": [0, ramp, 10**6, 10**6 + 1], "plane": plane}
         line.env.elements[f"ac.{plane}"] = xt.ACDipole(volt=kick * table.p0c / 0.3e9, **options)
     names, place = list(line.element_names), list(line.element_names).index(at)

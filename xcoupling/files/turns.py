@@ -5,14 +5,17 @@ from __future__ import annotations
 import logging
 import os
 import re
+import tempfile
 import warnings
+from pathlib import Path
 from typing import Any
 
 from ..errors import FileError
-from .text import blamed_on, local_path, read_bytes
+from .text import blamed_on, decode, local_path, read_bytes
 
 MAX_TURN_BYTES = 2**32
 HEAD = 2**18  # bytes that tell the format
+BINARY = (b"SDDS", b"\x89HDF")
 
 FORMATS = "SDDS of the LHC, the SPS or the PS Booster, their ASCII, DOROS, IOTA, SuperKEKB, PTC, MAD-X and MAD-NG"
 
@@ -20,12 +23,19 @@ FORMATS = "SDDS of the LHC, the SPS or the PS Booster, their ASCII, DOROS, IOTA,
 def read_turns(source: str | os.PathLike[str]) -> Any:
     """turn_by_turn's `TbtData`."""
     path = local_path(source)
-    readers = _readers(read_bytes(path, MAX_TURN_BYTES)[:HEAD])
-    if not readers:
+    data = read_bytes(path, MAX_TURN_BYTES)
+    if not data.startswith(BINARY):
+        data = decode(data, path).encode("ascii", "replace")
+    if not (readers := _readers(data[:HEAD])):
         raise FileError(f"{path}: holds no turns in a known format: {FORMATS}")
-    with path.open("rb") as file:
-        if file.read(2) == b"\x1f\x8b":
-            raise FileError(f"{path}: turn_by_turn reads no gzipped file: unzip it")
+    if len(data) == path.stat().st_size and (data.startswith(BINARY) or path.read_bytes() == data):
+        return _read(path, path, readers)
+    with tempfile.TemporaryDirectory() as folder:  # it reads only files, and those unzipped and in plain letters
+        (plain := Path(folder) / path.name).write_bytes(data)
+        return _read(path, plain, readers)
+
+
+def _read(path: Path, plain: Path, readers: list[tuple[str, dict[str, Any]]]) -> Any:
     try:
         import turn_by_turn
     except ImportError:
@@ -38,7 +48,7 @@ def read_turns(source: str | os.PathLike[str]) -> Any:
             try:
                 with blamed_on(path, f"turn_by_turn cannot read it as {module!r}"), warnings.catch_warnings():
                     warnings.simplefilter("ignore")
-                    return getattr(turn_by_turn, module).read_tbt(path, **options)
+                    return getattr(turn_by_turn, module).read_tbt(plain, **options)
             except FileError as error:
                 failures.append(error)
     finally:

@@ -21,7 +21,7 @@ DRIVE_DISTANCE, DRIVEN, MAYBE_DRIVEN = 4e-3, 3.0, -5.0
 # Nodes within which a kink beside a dipole says that the dipole is not quite where it is said to be.
 BESIDE = 8
 # A tune meter's error, and about how far amplitude detuning parts a faint natural line from the linear tune.
-GIVEN_ERROR, FAINT_ERROR = 1e-4, 3e-5
+GIVEN_ERROR, FAINT_ERROR = 1e-4, 1e-4
 # How far a machine's tunes may be from its model's, and the chance of each: as often as not, they were set to them.
 DISTANCES, CHANCES = np.geomspace(2e-4, 1e-2, 7), np.array([7, 1, 1, 1, 1, 1, 2]) / 14
 USUAL_DISTANCE = 2.5e-3
