@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, voigt_profile
 
 from .fit import BLOCK
 from .magnets import UNLIKELY
-from .priors import Kind
 from .solving import Solution
 
 # In rad: the half width of the Cauchy distribution from which a magnet that stands out is thought to have its roll.
@@ -22,17 +23,17 @@ ALIKE = 0.5
 def culprits(solution: Solution) -> pd.DataFrame:
     """Groups of magnets, the likeliest first. Each is judged once those before it have taken their part of the data."""
     fit, priors, magnets = solution.fit, solution.fit.priors, solution.fit.model.magnets
-    count, own = len(magnets.rows), priors.own
-    widths, local = priors.widths.copy(), priors.local.copy()
-    priors.local[priors.count :] = np.minimum(local[priors.count :], np.median(local[priors.count :]))
-    priors.own, priors.widths[Kind.CORRECTOR] = own * ~priors.couples, 0.0
-    equations = fit.equations()
+    # The magnets are judged against the usual errors alone.
+    plain, count = copy.copy(fit), len(magnets.rows)
+    plain.priors, plain.drift_widths = priors.without_sources(), fit.drift_widths * [1, 1, 1e-5, 1e-5]
+    equations, ordinary = plain.equations(), plain.priors.variances[:count]
     pulls, information = (values[:count] for values in priors.scores(*equations.forces()))
-    ordinary, priors.own, priors.widths, priors.local = priors.variances[:count], own, widths, local
     reasoned = magnets.per_roll > 0
-    widths = OUTSTANDING_ROLL * np.where(reasoned, magnets.per_roll, np.median(magnets.per_roll[reasoned]))
+    widths = OUTSTANDING_ROLL * np.where(reasoned, magnets.per_roll, np.median(magnets.per_roll[magnets.k1l != 0]))
+    widths[magnets.correctors] = widths[magnets.correctors].clip(np.median(widths[magnets.k1l != 0]))
     widths[magnets.rotates] = OUTSTANDING_ROLL
-    odds = np.where(reasoned, np.minimum(1.0, UNLIKELY + widths / np.median(widths[magnets.k1l != 0])), UNLIKELY)
+    odds = np.minimum(1.0, UNLIKELY + reasoned * widths / np.median(widths[magnets.k1l != 0]))
+    odds[magnets.correctors] = 1.0  # as likely to be set wrong as a quadrupole is to be rolled
     first, taken, parts = information.copy(), list[np.ndarray](), []
     quadrupoles = (magnets.k1l != 0) & ["bend" not in kind.lower() for kind in magnets.kinds]
     free = np.ones(count, bool)

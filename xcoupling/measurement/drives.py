@@ -11,7 +11,8 @@ from scipy.special import logsumexp, softmax
 
 from ..errors import CouplingError, warn
 from ..linear.symplectic import Array
-from .fit import Equations, Fit, KnownTune
+from .equations import Equations
+from .fit import Fit, KnownTune
 from .priors import Kind
 
 # A lens in one plane is taken for an AC dipole from this significance and this tune shift.
@@ -25,6 +26,7 @@ GIVEN_ERROR, FAINT_ERROR = 1e-4, 1e-4
 # How far a machine's tunes may be from its model's, and the chance of each: as often as not, they were set to them.
 DISTANCES, CHANCES = np.geomspace(2e-4, 1e-2, 7), np.array([7, 1, 1, 1, 1, 1, 2]) / 14
 USUAL_DISTANCE = 2.5e-3
+ADVICE = "Give the AC dipole's name or its s as driven_at, or driven_at=False if the motion is free"
 
 
 def _apart(one: Array | float, other: Array | float) -> Array:
@@ -95,20 +97,19 @@ def check_drive(fit: Fit, equations: Equations, steady: bool) -> Array:
     where = _places(priors.s[lenses], clear * (clear > DRIVE_SIGMAS) * (1e-3 + fitting))
     if far and odds > DRIVEN and not (priors.own[lenses] > 0).any():
         where = f"near s = {priors.s[lenses[0, evidence.argmax()]]:.6g} m"
-    advice = "Give the AC dipole's name or its s as driven_at, or driven_at=False if the motion is free"
     kinks = (shifts[lenses] * (clear > DRIVE_SIGMAS))[(0, 1), clear.argmax(axis=1)]
     if where and (far or np.abs(kinks).min() > DRIVE_DISTANCE):
         raise CouplingError(
-            f"the motion looks driven, and is taken for free: the lines are steady and have a kink {where}. {advice}"
+            f"the motion looks driven, and is taken for free: the lines are steady and have a kink {where}. {ADVICE}"
         )
     if not (far and odds > MAYBE_DRIVEN or np.abs(kinks).max() > 2 * DRIVE_DISTANCE):
         return np.zeros(2)
     sign = f"{offsets[0]:+.4f} and {offsets[1]:+.4f} from the model's tunes" if far else f"have a kink {where}"
     warn(
         f"the motion may be driven, and is taken for free: the lines are steady, and {sign}. The errors are raised "
-        f"to allow for that. {advice}"
+        f"to allow for that. {ADVICE}"
     )
-    return offsets if far else kinks
+    return offsets if far else np.where(kinks == 0, offsets, kinks)
 
 
 def _places(s: Array, merits: Array) -> str:
@@ -132,6 +133,6 @@ def _check_place(fit: Fit, sigmas: Array, shifts: Array, lenses: Array) -> None:
         )
     if (distances < 3 * np.sqrt(covariance.diagonal())).any():
         raise CouplingError(
-            "a line has no kink at driven_at, so the motion is free or is driven elsewhere"
-            + f": there is one {_places(priors.s[lenses], merits)}" * bool(merits.any())
+            "a line has no kink at driven_at, so the motion is free, or is driven elsewhere, too near its tune or "
+            "without a ramp" + f": there is one {_places(priors.s[lenses], merits)}" * bool(merits.any())
         )

@@ -10,8 +10,8 @@ from ..linear.normal_form import normal_form_within
 from ..linear.symplectic import Array, conjugate
 from ..optics.driving_terms import contributions, detunings, overlaps, ring_fractions
 from ..optics.modes import Complex, coupling_functions, vectors
-from .fit import MATRIX
-from .generators import PHASES, exponential, logarithm, matrices
+from .fit import MATRIX, Fit
+from .generators import PHASES, exponential, matrices, numbers, of_product
 from .solving import Solution
 
 # That many give the errors to 3 or 4%.
@@ -42,7 +42,16 @@ def _drawn(solution: Solution, rng: np.random.Generator) -> Array:
         gradient[-1] = fit.tune_gradients(bare=True)[1][known.bare_mode]
         way = chain.solve(gradient, np.zeros_like(chain.shared_pull))[0]
         errors += rng.normal(0, known.doubt, (SAMPLES, 1, 1)) * way / (way[-1] @ gradient[-1])
+    if not fit.model.magnets.complete:
+        errors[:, :-1, :MATRIX] += rng.standard_normal((SAMPLES, len(fit.s) - 1, 1)) * _skews_at_bpms(fit)
     return errors
+
+
+def _skews_at_bpms(fit: Fit) -> Array:
+    """(nodes - 1, 10): a skew beside a BPM moves no position there, so without the magnets it may be on either side."""
+    skews, kicks = of_product(fit.axes[:-1, 0], fit.axes[:-1, 2]), fit.kicks()
+    strengths = ((kicks[:-1] + kicks[1:]) * skews).sum(axis=1) / (skews**2).sum(axis=1)
+    return strengths[:, None] * numbers(conjugate(fit.matrices[:-1]) @ matrices(skews) @ fit.matrices[:-1]) * 2 / 3
 
 
 def estimates(solution: Solution) -> Estimates:
@@ -63,10 +72,14 @@ def estimates(solution: Solution) -> Estimates:
     exact, unplaced = _finely(solution, starts[0], form.tunes[0])
     stable = np.isfinite(form.tunes[1:, 0])
     noise = np.random.default_rng(1).standard_normal((2, SAMPLES, 2)) @ [1, 1j] * unplaced[:, None]
-    # Lines that are driven unbeknown to the fit see the difference term across another tune split.
+    # Lines that are driven unbeknown to the fit see the difference term across another tune split,
+    # and their kinks pass for a beating of the optics.
     driven = np.random.default_rng(2).standard_normal(SAMPLES) * solution.doubts[:, None]
-    scale = np.array([[1], [0]]) * (driven[0] - driven[1]) / detunings(form.tunes[0])[0]
-    noise += scale * exact[:, None]
+    blur = (
+        np.random.default_rng(3).standard_normal((2, SAMPLES, 2)) @ [1, 1j] * 2 * np.pi * np.abs(solution.doubts).max()
+    )
+    scale = np.array([[1], [0]]) * (driven[0] - driven[1]) / detunings(form.tunes[0])[0] + blur
+    noise += scale * exact[:, None] + blur * np.abs(exact).max()
     local_terms[..., 1:] += scale[:, None] * local_terms[..., :1]
     return Estimates(
         _whole(solution, form.tunes[0]),
@@ -89,7 +102,7 @@ def _finely(solution: Solution, start: Array, tunes: Array) -> tuple[Complex, Ar
     node = np.searchsorted(fit.positions, np.arange(len(model.s)), "right")
     ends = np.append(0, fit.positions.astype(int))
     before = np.concatenate([np.eye(4)[None], fit.matrices])
-    rest = logarithm(before[1:] @ conjugate(before[:-1])) - np.diff(added[ends], axis=0)
+    rest = fit.kicks() - np.diff(added[ends], axis=0)
     s = np.append(0.0, fit.s)
     part = (model.s - s[node]) / np.append(np.maximum(np.diff(s), 1e-12), 1.0)[node]
     within = added - added[ends[node]] + np.clip(part, 0, 1)[:, None] * np.vstack([rest, np.zeros(MATRIX)])[node]
@@ -102,5 +115,4 @@ def _finely(solution: Solution, start: Array, tunes: Array) -> tuple[Complex, Ar
 def _whole(solution: Solution, tunes: Array) -> Array:
     """The tunes with the integers of the model, whose phases the fit has moved by less than a turn."""
     fit = solution.fit
-    kicks = logarithm(fit.matrices @ conjugate(np.concatenate([np.eye(4)[None], fit.matrices[:-1]])))
-    return tunes + np.round(fit.model.tunes + PHASES @ kicks.sum(axis=0) / (4 * np.pi) - tunes)
+    return tunes + np.round(fit.model.tunes + PHASES @ fit.kicks().sum(axis=0) / (4 * np.pi) - tunes)

@@ -15,8 +15,10 @@ import numpy as np
 from ..linear.chain import Chain
 from ..linear.normal_form import NormalForm, normal_form_within
 from ..linear.symplectic import Array, conjugate
+from ..optics.driving_terms import detunings
 from ..optics.modes import Complex
-from .generators import BASIS, PHASES, exponential, logarithm, numbers, rotation
+from .equations import Equations
+from .generators import BASIS, DIFFERENCE, PHASES, exponential, logarithm, matrices, numbers, rotation
 from .model import Model
 from .priors import Priors
 from .spectrum import Line
@@ -25,14 +27,16 @@ from .spectrum import Line
 MATRIX, BLOCK = 10, 14
 # Their widths to start from, and usual ones that count as one observation.
 FIRST_BPM_WIDTHS, USUAL_BPM_WIDTHS = np.array([0.03, 0.03, 1e-2, 3e-3]), np.array([0.01, 0.01, 3e-3, 3e-4])
-# The shared unknowns: two even phase advances, and the gain of all y over all x. Then those of each line,
-# of which only a driven one has the last.
-DRIFTS, RATIO, SHARED = slice(0, 2), 2, 3
+# The shared unknowns: an even phase advance in each mode, an even difference coupling in two phases, and the gain of
+# all y over all x. Then those of each line, of which only a driven one has the last.
+DRIFTS, RATIO, SHARED = slice(0, 4), 4, 5
 VECTOR, TUNE, LEAK, JUMP = slice(0, 8), 8, slice(9, 11), slice(11, 19)
-DRIFT_WIDTH, RATIO_WIDTH = 1.0, 0.15
+DRIFT_WIDTHS = np.array([1.0, 1.0, 0.3, 0.3])
+# Any real coupling decides that gain. Without one, the fit would raise it to make noise pass for smaller skews.
+RATIO_WIDTH = 0.04
 # Relative to a line's amplitude: how well it closes, and what is always unknown of its amplitudes.
 CLOSURE, LEAST_ERROR = 2e-6, 5e-5
-NUDGE = 1e-6
+NUDGE, HALVES = 1e-6, np.array([[-0.5], [0.5]])
 
 
 class Drive(NamedTuple):
@@ -95,11 +99,11 @@ class Fit:
         self.turn = conjugate(model.axes[0]) @ model.axes[-1]
         phases = np.column_stack([np.interp(self.positions, np.arange(len(model.s)), mu) for mu in model.phases.T])
         self.advances = np.diff(phases, axis=0, prepend=0.0)
+        self.drifts, self.drift_widths = _drifts(self.advances, model.tunes), DRIFT_WIDTHS
         self.priors = Priors(model, self.positions, self.s, self.advances)
 
-        self.data, self.errors, self.leaks = (
-            np.stack([getattr(line, name)[self.rows] for line in lines], axis=-1)
-            for name in ("amplitudes", "errors", "leak")
+        self.data, self.errors = (
+            np.stack([getattr(line, name)[self.rows] for line in lines], axis=-1) for name in ("amplitudes", "errors")
         )
         self.used = np.isfinite(self.errors).any(axis=-1) & ~doubtful[self.rows]
         self.shared, self.bpms = (
@@ -131,9 +135,15 @@ class Fit:
         mixed = abs(candidates[0][1]) < 0.5  # then the lines are either mode's, and the model's tunes choose
         choice = int(candidates[1][0] < candidates[0][0] if mixed else candidates[0][1] < 0)
         self.matrices, slip, vectors = candidates[choice][2:]
-        self.shared[DRIFTS] = 2 * np.pi * slip
+        self.shared[:2] = 2 * np.pi * slip
         scales = np.linalg.norm(vectors, axis=1)
-        self.data, self.leaks = self.data / scales, self.leaks / scales
+        self.data = self.data / scales
+        sizes = np.linalg.norm(self.data[self.used], axis=0)
+        self.partners = np.abs(vectors.conj() @ vectors.T / scales).argmin(axis=1)  # the least alike
+        # A sideband's phase runs ahead of its own line's, evenly round the ring.
+        ahead = np.outer(self.s / self.s[-1], (self.line_tunes - self.line_tunes[self.partners] + 0.5) % 1 - 0.5)
+        leaks = np.array([line.leak for line in self.lines]) * sizes / sizes[self.partners]
+        self.leaks = leaks * np.exp(2j * np.pi * ahead)[:, None]
         self.errors = np.hypot(
             self.errors / scales, LEAST_ERROR * np.linalg.norm(self.axes[:, ::2], axis=-1)[..., None]
         )
@@ -156,6 +166,10 @@ class Fit:
             ]
         )
 
+    def kicks(self) -> Array:
+        """(nodes, 10): what the machine does more than the model, from the last node to each."""
+        return logarithm(self.matrices @ conjugate(np.concatenate([np.eye(4)[None], self.matrices[:-1]])))
+
     def form(self) -> NormalForm:
         """Of the fitted one-turn matrix at the model's start."""
         return normal_form_within(self.model.axes[-1] @ self.matrices[-1] @ conjugate(self.model.axes[0]), 1e-12)
@@ -165,11 +179,12 @@ class Fit:
         count, lines = len(self.s), len(self.lines)
         after = np.arange(count)[:, None] > (self.drive_nodes or [count] * lines)
         vectors = self._complex(VECTOR) + after[..., None] * self._complex(JUMP)
-        gains, (roll, skew) = np.exp(self.bpms[:, :2] + self.shared[RATIO] * np.array([-0.5, 0.5])), self.bpms[:, 2:].T
+        gains, (roll, skew) = np.exp(self.bpms[:, :2]), self.bpms[:, 2:].T
         turned = np.moveaxis(
             np.array([[np.cos(roll), np.sin(roll) + skew], [skew - np.sin(roll), np.cos(roll)]]), -1, 0
         )
-        true = self.axes[:, ::2] @ self.matrices
+        # The common gain comes before the rolls: after them, the fit could shrink them all by making it extreme.
+        true = np.exp(self.shared[RATIO] * HALVES) * self.axes[:, ::2] @ self.matrices
         seen, positions = gains[..., None] * turned @ true, true @ vectors.mT
         readings = seen @ vectors.mT
 
@@ -181,13 +196,19 @@ class Fit:
         own[..., -1] = gains[..., None] * positions[:, ::-1]
         own[..., -2] = own[..., -1] * np.array([1, -1])[:, None]
         shared = np.zeros((count, 2, lines, len(self.shared)), complex)
-        shared[..., RATIO] = readings * np.array([-0.5, 0.5])[:, None]
+        shared[..., RATIO] = gains[..., None] * turned @ (positions * HALVES)
         for k in range(lines):
             mine = self._of_lines(shared[:, :, k])[:, :, k]
-            mine[..., VECTOR], mine[..., LEAK] = _by_complex(seen), _by_complex(self.leaks[..., k, None])
+            mine[..., VECTOR] = _by_complex(seen)
             if self.drives:
                 mine[..., JUMP] = mine[..., VECTOR] * after[:, k, None, None]
-        return readings + self.leaks * self._complex(LEAK).T, own, shared
+        if not self.leaks.any():
+            return readings, own, shared
+        parts, others = self.leaks * self._complex(LEAK)[:, 0], readings[..., self.partners]
+        own, shared = (values + parts[..., None] * values[:, :, self.partners] for values in (own, shared))
+        for k in range(lines):
+            self._of_lines(shared[:, :, k])[:, :, k, LEAK] = _by_complex((self.leaks * others)[..., k, None])
+        return readings + parts * others, own, shared
 
     def whitened(self, data: Complex) -> tuple[Array, Array, Array]:
         """The residuals (nodes, planes, 2 lines) of all channels in sigmas, and their derivatives."""
@@ -206,20 +227,19 @@ class Fit:
         chain.add(slice(None), *(part.reshape(count, -1, *part.shape[3:]) for part in parts))
 
         before = np.concatenate([np.eye(4)[None], self.matrices[:-1]])
-        drifts = np.swapaxes((self.advances / self.model.tunes)[..., None] * PHASES, 1, 2)
-        kicks = logarithm(self.matrices @ conjugate(before)) - drifts @ self.shared[DRIFTS]
+        kicks = self.kicks() - self.drifts @ self.shared[DRIFTS]
         middle = (self.matrices + before) / 2
         turning = numbers(middle[:, None] @ BASIS @ conjugate(middle)[:, None]).mT
         roots = np.linalg.inv(np.linalg.cholesky(self.priors.covariances()))
         own, shared = np.zeros((count, MATRIX, BLOCK)), np.zeros((count, MATRIX, len(self.shared)))
-        own[..., :MATRIX], shared[..., DRIFTS] = roots @ turning, -roots @ drifts
+        own[..., :MATRIX], shared[..., DRIFTS] = roots @ turning, -roots @ self.drifts
         prior = (roots @ kicks[..., None])[..., 0], own, shared
         chain.add(slice(None), *prior, -own)
 
         chain.diagonal[:, MATRIX:, MATRIX:] += np.diag(self.bpm_widths**-2.0)
         chain.pull[:, MATRIX:] -= (self.bpms - self.bpm_centres) / self.bpm_widths**2
         weights = np.zeros(len(self.shared))
-        weights[DRIFTS], weights[RATIO] = 1 / DRIFT_WIDTH, 1 / RATIO_WIDTH
+        weights[DRIFTS], weights[RATIO] = 1 / self.drift_widths, 1 / RATIO_WIDTH
         self._of_lines(weights)[:, TUNE:] = 1.0
         self._of_lines(weights)[:, JUMP] = 0.01
         chain.add_shared(weights * self.shared, np.diag(weights))
@@ -287,36 +307,14 @@ class Fit:
         self.shared += shared
 
 
+def _drifts(advances: Array, tunes: Array) -> Array:
+    """(nodes, 10, 4): each kick's part in what is spread evenly, and so shows in no single one."""
+    parts = advances / tunes
+    turned = rotation(np.outer(np.cumsum(parts[:, 0]) * detunings(tunes)[0], [2 * np.pi, 0]))[:, None]
+    coupling = numbers(turned.mT @ matrices(DIFFERENCE) @ turned) * parts.mean(axis=1)[:, None, None]
+    return np.concatenate([parts[..., None] * PHASES, coupling], axis=1).mT
+
+
 def _require(chain: Chain, node: int, misses: Complex, by_matrix: Complex, shared: Complex) -> None:
     own = np.pad(by_matrix, [(0, 0), (0, BLOCK - MATRIX)])
     chain.add(slice(node, node + 1), *(_real(part, 0)[None] / CLOSURE for part in (misses, own, shared)))
-
-
-class Equations:
-    """The fit, linearised. `data` and `prior` are residuals, with derivatives by a node's and the shared unknowns."""
-
-    def __init__(self, chain: Chain, data: tuple[Array, ...], prior: tuple[Array, ...], roots: Array) -> None:
-        self.chain, self.data, self.prior, self.roots = chain, data, prior, roots
-        self.step = chain.solve()
-
-    def channels(self) -> tuple[Array, Array]:
-        """After the step: each channel's residuals (nodes, planes, m), and the covariance of the fit in them."""
-        (residuals, own, shared), (nodes, steps), known = self.data, self.step, self.chain.covariances
-        mixed = own @ known.mixed[:, None] @ shared.mT
-        spread = own @ known.own[:, None] @ own.mT + mixed + mixed.mT + shared @ known.shared @ shared.mT
-        return residuals + (own @ nodes[:, None, :, None])[..., 0] + shared @ steps, spread
-
-    def forces_by(self, nodes: Array, steps: Array, residuals: Array | float = 0.0) -> Array:
-        """(nodes, 10): what a step adds to the kicks, over their covariances."""
-        _, own, shared = self.prior
-        moved = residuals + (own @ np.diff(nodes, axis=0, prepend=0.0)[..., None])[..., 0] + shared @ steps
-        return (moved[:, None] @ self.roots)[:, 0]
-
-    def forces(self) -> tuple[Array, Array]:
-        """The arguments of `Priors.scores`, after the step."""
-        (residuals, own, shared), known = self.prior, self.chain.covariances
-        apart = known.own - known.previous - known.previous.mT
-        apart[1:] += known.own[:-1]
-        mixed = own @ np.diff(known.mixed, axis=0, prepend=0.0) @ shared.mT
-        left = np.eye(MATRIX) - (own @ apart @ own.mT + mixed + mixed.mT + shared @ known.shared @ shared.mT)
-        return self.forces_by(*self.step, residuals), self.roots.mT @ left @ self.roots

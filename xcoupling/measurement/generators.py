@@ -19,6 +19,8 @@ def _basis() -> Array:
 BASIS, FOCUSING = _basis(), 6
 # A phase advance of 1 rad in each mode.
 PHASES = np.array([[1.0, 1, 0, 0, 0, 0, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0, 0, 0, 0, 0]])
+# The two couplings that drive the difference resonance alone.
+DIFFERENCE = np.array([[0.0, 0, 0, 0, 0, 0, 1, 0, 0, 1], [0, 0, 0, 0, 0, 0, 0, 1, -1, 0]])
 
 
 def numbers(generators: Array) -> Array:

@@ -45,6 +45,8 @@ class Kick:
     start: int  # the row of the first BPM in a turn of the data
     decays: bool
     quiet_plane: str | None  # one that the kick left at rest
+    driven_sign: str
+    sizes: Array  # (2,): the typical rms in each plane, in √m
 
 
 def kick_of(recording: Recording, model: Model, driven: bool) -> Kick:
@@ -70,21 +72,23 @@ def kick_of(recording: Recording, model: Model, driven: bool) -> Kick:
         return spread
 
     lines = [
-        replace(line, amplitudes=along(line.amplitudes, 0), errors=along(line.errors, np.inf), leak=along(line.leak, 0))
-        for line in found.lines
+        replace(line, amplitudes=along(line.amplitudes, 0), errors=along(line.errors, np.inf)) for line in found.lines
     ]
     lines, waves = _oriented(lines, model)
     start = _start(lines, waves)
     for line in lines:  # a sideband's phase runs ahead of its tune's evenly, as the chromaticity is spread
         turns = line.to_carrier * model.s / model.s[-1] - line.tune * (np.arange(len(model.s)) < start)
-        line.amplitudes, line.leak = (
-            values * np.exp(2j * np.pi * turns)[:, None] for values in (line.amplitudes, line.leak)
-        )
+        line.amplitudes = line.amplitudes * np.exp(2j * np.pi * turns)[:, None]
         line.tune, line.to_carrier = line.tune + line.to_carrier, 0.0
-    first = found.first_turns / np.linalg.norm(model.axes[rows, 2 * planes], axis=1)
-    sizes = np.array([np.median(first[planes == plane]) if plane in planes else 0.0 for plane in (0, 1)])
+    roots = np.linalg.norm(model.axes[rows, 2 * planes], axis=1)
+    sizes, spread = (
+        np.array([np.median((values / roots)[planes == plane]) if plane in planes else 0.0 for plane in (0, 1)])
+        for values in (found.first_turns, np.sqrt(np.maximum(positions.var(axis=1) - found.noise**2, 0.0)))
+    )
     quiet = "xy"[sizes.argmin()] if sizes.min() < 0.1 * sizes.max() and not driven else None
-    return Kick(recording.label, lines, along(orbit, np.nan), faults, start, found.decays, quiet)
+    return Kick(
+        recording.label, lines, along(orbit, np.nan), faults, start, found.decays, quiet, found.driven_sign, spread
+    )
 
 
 def _usable(recording: Recording, model: Model) -> tuple[Indices, Indices, Array, list[Fault]]:
@@ -97,6 +101,11 @@ def _usable(recording: Recording, model: Model) -> tuple[Indices, Indices, Array
             f"{listing(dict.fromkeys(name for name, row in zip(recording.names, rows, strict=True) if not row))}. "
             "A DataFrame needs a row for each BPM, by name, and a column for each turn"
         )
+    for plane in (0, 1):
+        if (count := np.count_nonzero(rows[planes == plane])) < FEWEST_BPMS:
+            raise CouplingError(
+                f"the turns have {count} known BPMs in {'xy'[plane]}, where at least {FEWEST_BPMS} are needed"
+            )
     pairs, counts = np.unique((2 * rows + planes)[rows > 0], return_counts=True)
     if counts.max() > 1:
         raise CouplingError(f"the turns have {model.names[pairs[counts.argmax()] // 2]!r} twice")
@@ -108,8 +117,8 @@ def _usable(recording: Recording, model: Model) -> tuple[Indices, Indices, Array
     (beam,) = np.nonzero((changing & (positions != 0))[alive].sum(axis=0) > alive.sum() / 4)
     turns = slice(beam[0], beam[-1] + 1) if beam.size else slice(0, 0)
     if alive.any() and turns.stop - turns.start < FEWEST_TURNS or positions.shape[1] < FEWEST_TURNS:
-        count = turns.stop - turns.start if alive.any() else positions.shape[1]
-        raise CouplingError(f"too few turns: {count}, where at least {FEWEST_TURNS} are needed")
+        length = turns.stop - turns.start if alive.any() else positions.shape[1]
+        raise CouplingError(f"too few turns: {length}, where at least {FEWEST_TURNS} are needed")
     if not alive.any():
         raise CouplingError("the turns show no betatron oscillation: every channel is constant")
     lacking, stuck = (~present[:, turns]).mean(axis=1), (~changing[:, turns]).mean(axis=1)
@@ -174,7 +183,7 @@ def _oriented(lines: list[Line], model: Model) -> tuple[list[Line], list[Wave]]:
             raise CouplingError(f"{count} BPMs work in {'xy'[plane]}, where at least {FEWEST_BPMS} are needed")
         others = [(1 - tune, error) for tune, error in line.others]
         mirrored = replace(line, tune=1 - line.tune, others=others, to_carrier=-line.to_carrier)
-        mirrored.amplitudes, mirrored.leak = line.amplitudes.conj(), line.leak.conj()
+        mirrored.amplitudes = line.amplitudes.conj()
         reach = int(np.clip(count // 4, 3, 2 * NEIGHBOURS))
         line = max((line, mirrored), key=lambda one: _coherence(wave_of(one, model, plane), reach) - _far(one, model))
         if (coherence := _coherence(wave := wave_of(line, model, plane))) >= COHERENT - 2 / count:
@@ -192,22 +201,24 @@ def _oriented(lines: list[Line], model: Model) -> tuple[list[Line], list[Wave]]:
 def _start(lines: list[Line], waves: list[Wave]) -> int:
     """Where a turn of the data starts, the phases fall back by that of one turn."""
     rows = np.unique(np.concatenate([wave.rows for wave in waves]))
-    scores = np.zeros(len(rows))
+    near, whole = np.zeros((2, len(rows)))
     for line, wave in zip(lines, waves, strict=True):
         count, advance = len(wave.rows), np.exp(2j * np.pi * line.tune)
         sums = np.cumsum(np.append(0, np.outer([advance, 1, 1 / advance], _unit(wave.ratios))))  # over three turns
-        here, reach = count + np.arange(count), min(NEIGHBOURS, count // 2)
+        here, reach = count + np.searchsorted(wave.rows, rows) % count, min(NEIGHBOURS, count // 2)
         before, after = sums[here] - sums[here - reach], sums[here + reach] - sums[here]
-        gains = np.abs(before + after * advance) - np.abs(before + after)
-        scores += gains[np.searchsorted(wave.rows, rows) % len(wave.rows)]
-    return int(rows[scores.argmax()])
+        near += np.abs(before + after * advance) - np.abs(before + after)
+        whole += np.abs(sums[here + count] - sums[here])
+    # A block of late BPMs has such an edge too, so the whole ring chooses among the edges.
+    edges = (near >= near.max() - 0.7 * abs(near.max())) & (near >= np.maximum(np.roll(near, 1), np.roll(near, -1)))
+    return int(rows[np.where(edges, whole + near / 2, -np.inf).argmax()])
 
 
 def suspects(line: Line, model: Model) -> Array:
     """(rows, planes): the channels that are far from their neighbours, in a plane where this line is large."""
     found, sizes = np.zeros(line.errors.shape, bool), main_plane(line, model)[1]
     wave = wave_of(line, model, int(sizes.argmax()))
-    reach = int(np.clip(len(wave.rows) // 8, 3, 30))
+    reach = int(np.clip(len(wave.rows) // 3, 3, 60))
     near = _unit(wave.ratios)[(np.arange(len(wave.rows))[:, None] + np.arange(-reach, reach + 1)) % len(wave.rows)]
     reference = _unit(near.sum(axis=1))
     reference *= np.exp(1j * np.median(np.angle(near * reference.conj()[:, None]), axis=1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import xtrack as xt
 from numpy.typing import NDArray
 
 from ..linear.symplectic import Array
+from ..tracking.knobs import Knob, field_of
 from ..tracking.memory import Indices
 from ..tracking.selection import holder
 from .generators import of_product
@@ -35,6 +37,7 @@ class Magnets(NamedTuple):
     k1l: Array
     per_roll: Array  # the k1sl that is as plausible as a quadrupole's roll of 1, or 0
     rotates: NDArray[np.bool_]
+    correctors: NDArray[np.bool_]
     complete: bool
 
 
@@ -79,6 +82,7 @@ def magnets_in(
         k1l,
         np.hypot(2 * k1l, OFFSET_PER_ROLL * k2l) * ~rotates[middle],
         rotates[middle],
+        _correctors(line, names[own[middle]], kinds.to_numpy()[own[middle]], k1l),
         True,
     )
 
@@ -99,11 +103,22 @@ def _sextupoles(line: xt.Line | None, names: Array, kinds: Array, lengths: Array
     return found
 
 
+def _correctors(line: xt.Line | None, names: Array, kinds: Array, k1l: Array) -> NDArray[np.bool_]:
+    """The skew quadrupoles: by their type, or by a knob on their skew strength."""
+    found = np.array(["skew" in kind for kind in kinds])
+    for k in np.flatnonzero(~found & (k1l == 0) & [bool(re.search("quadrupole|multipole", kind)) for kind in kinds]):
+        if line is not None and (name := names[k].partition("::")[0]) in line.env.elements:
+            found[k] = bool(field_of(line, name := holder(line, name))) and not isinstance(
+                Knob(line, name, True).definition, float
+            )
+    return found
+
+
 def _at_rows(names: Array, s: Array, axes: Array, columns: pd.DataFrame) -> Magnets:
     """Lenses of like effect at the rows themselves."""
     own = np.arange(1, len(names) - 1)
     x, y = axes[own, 0], axes[own, 2]
     k1l = np.full(len(own), 2 / np.median((x**2 + y**2).sum(axis=-1) / 2))
     skews, gradients = -of_product(x, y), (of_product(x, x) - of_product(y, y)) / 2
-    kinds = columns["kind"].to_numpy(object)[own]
-    return Magnets(names[own], kinds, own, s[own], skews, gradients, k1l, 2 * k1l, np.zeros(len(own), bool), False)
+    kinds, neither = columns["kind"].to_numpy(object)[own], np.zeros(len(own), bool)
+    return Magnets(names[own], kinds, own, s[own], skews, gradients, k1l, 2 * k1l, neither, neither, False)

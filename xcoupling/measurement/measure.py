@@ -17,16 +17,19 @@ from ..optics.measured import MeasuredRing
 from ..optics.modes import Complex, coupling_functions, vectors
 from ..progress import study_bar
 from .culprits import culprits
+from .drives import ADVICE
 from .estimates import Estimates, estimates
 from .fit import Drive
 from .kicks import Fault, Kick, kick_of
 from .model import Model, model_of
-from .pooling import by_momentum, momenta, pooled
+from .pooling import by_momentum, leave_out_strays, momenta, pooled
 from .recordings import recordings
 from .solving import Solution, solve, with_bpms_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+LARGEST_DELTA = 0.1
 
 Place = str | float
 
@@ -124,10 +127,18 @@ def measure(
     kicks = [_kick(one, known, bool(places)) for one in study_bar("turns", "kick", True, iterable=recordings(turns))]
     if not kicks:
         raise CouplingError("there are no turns to measure")
+    if driven_at is None and (signs := [kick.driven_sign for kick in kicks if kick.driven_sign]):
+        raise CouplingError(f"the motion looks driven, and is taken for free: {signs[0]}. {ADVICE}")
     offsets = momenta(kicks, known) if deltas is None else np.atleast_1d(finite("deltas", deltas))
     if offsets.shape != (len(kicks),):
         raise CouplingError(f"deltas must have a number for each of the {len(kicks)} kicks and bunches")
+    if np.ptp(offsets) > LARGEST_DELTA:
+        raise CouplingError(
+            f"the kicks would be {np.ptp(offsets):.2g} apart in δ: give the positions in m or mm, or the true deltas"
+        )
     groups = by_momentum(offsets)
+    for group in groups:
+        leave_out_strays([kicks[index] for index in group], known)
     centres = np.array([offsets[group].mean() for group in groups])
     main = int(np.abs(centres).argmin())
     rows = np.flatnonzero(
@@ -173,7 +184,7 @@ def _drives(model: Model, driven_at: Any) -> list[Drive] | None:
     if driven_at is None or driven_at is False:
         return None
     places = list(driven_at) if isinstance(driven_at, Sequence) and not isinstance(driven_at, str) else [driven_at] * 2
-    if driven_at is True or len(places) != 2:
+    if driven_at is True or len(places) != 2 or None in places:
         raise CouplingError(
             f"driven_at must be an AC dipole's name or its s, or one for x and one for y, not {driven_at!r}"
         )

@@ -13,10 +13,11 @@ import xtrack as xt
 from numpy.typing import NDArray
 
 from ..errors import CouplingError, unknown_name
-from ..files.tables.export import read_table
+from ..files.tables.export import read_optics
 from ..linear.arguments import single
 from ..linear.blocks import normaliser
 from ..linear.symplectic import Array, J, conjugate
+from ..optics.columns import INSIDE
 from ..optics.table import TwissTable, origin_of
 from ..optics.transport import mode_axes
 from ..optics.twiss import twiss
@@ -25,6 +26,7 @@ from .generators import rotation
 from .magnets import Magnets, magnets_in
 
 MADX_COLUMNS = ("name", "s", "betx", "alfx", "mux", "bety", "alfy", "muy")
+MORE_COLUMNS = ("r11", "r12", "r21", "r22", "keyword", "dx", "l", "k1l", "k2l")
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,7 @@ class Model:
 def model_of(source: Any) -> Model:
     """From a line, a Twiss table of ours, of xtrack or of MAD-X, or the path of one."""
     if isinstance(source, str | os.PathLike):
-        source = read_table(source)
+        source = read_optics(source, (*MADX_COLUMNS, *MORE_COLUMNS))
     table = twiss(source) if isinstance(source, xt.Line) else source
     if hasattr(table, "dframe") and hasattr(table, "summary"):  # cpymad's
         table, headers = table.dframe(), dict(table.summary)
@@ -119,6 +121,8 @@ def _of_xtrack(table: Any) -> Model:
         raise CouplingError("the model is in xtrack's reversed frame: make it with reverse=False")
     if not all(name in table for name in ("qx", "qy", *MADX_COLUMNS)):
         raise CouplingError(f"the model must be the Twiss table of a ring, with qx, qy, {', '.join(MADX_COLUMNS)}")
+    if "at_element" in table.cols.names and (table.at_element == INSIDE).any():
+        table = table.rows[table.at_element != INSIDE]
     columns = {name: table[name] for name in ("dx", "k1l", "k2l", "at_element") if name in table.cols.names}
     columns["kind"] = table["element_type"] if "element_type" in table.cols.names else ""
     if "element_type" not in table.cols.names and table.name[-1] == END:  # a whole table shows what focuses

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import CouplingError, warn
 from ..linear.symplectic import Array
-from .kicks import Kick, main_plane
+from .kicks import Fault, Kick, main_plane, suspects
 from .model import Model
 from .spectrum import SAME_MODE, Line
 
@@ -18,6 +18,10 @@ SAME_MOMENTUM = 4e-5
 SAME_DRIVE = 2e-4
 # A line this much smaller than the other is too weak. In a plane at rest, the second holds.
 WEAK, WEAK_AT_REST = 0.1, 0.5
+# A part of one line in the other that is worth a warning, and one that leaves nothing to be said of the coupling.
+NOTABLE_LEAK, MOST_LEAK = 0.03, 0.2
+# Kicks differ in earnest from so many times their variance, and from this part of one line in the other.
+CHANGED, LEAST_CHANGE = 20.0, 4e-3
 
 
 def momenta(kicks: list[Kick], model: Model) -> Array:
@@ -57,12 +61,17 @@ def pooled(kicks: list[Kick], model: Model, driven: bool) -> list[Line]:
         else:
             groups.append([line])
     lines = sorted(map(_average, groups), key=lambda line: np.arctan2(*main_plane(line, model)[1][::-1]))
-    sizes = [main_plane(line, model)[1] for line in lines]
+    sizes, moving = [main_plane(line, model)[1] for line in lines], np.max([kick.sizes for kick in kicks], axis=0)
+    if len(lines) == 1 and moving.min() > WEAK_AT_REST * moving.max():
+        raise CouplingError(
+            f"too few turns, or one mode alone: there is a line at {lines[0].tune:.4f}, and no other that can be told "
+            "from it and from its sidebands"
+        )
     if len(lines) == 1:
         plane = int(sizes[0].argmax())
         raise CouplingError(
             f"the beam is excited in one plane only: there is a line at {lines[0].tune:.4f}, mostly in {'xy'[plane]}, "
-            f"and no other. Excite it in {'yx'[plane]} too; if it was, the tunes are too close for so few turns"
+            f"and no other. Excite it in {'yx'[plane]} too"
         )
     if len(lines) > 2 and not driven:
         tunes = ", ".join(f"{line.tune:.4f}" for line in lines)
@@ -76,10 +85,60 @@ def pooled(kicks: list[Kick], model: Model, driven: bool) -> list[Line]:
         raise CouplingError(
             f"the beam is excited in one plane only: the other line has {ratio:.2g} of the amplitude, and may be all "
             f"the coupling's or a harmonic. Excite it in {at_rest or 'yx'[int(max(sizes, key=max).argmax())]} too"
+            + "; or are the planes in different units?"
+            * bool(0.0005 < ratio < 0.002)
         )
     if at_rest:
         warn(f"the beam is excited in one plane only, and moves in {at_rest} just because the coupling is strong")
+    if len(lines) == 2:
+        _check_leak(lines)
+        _allow_for_changes(lines, groups)
     return lines
+
+
+def _check_leak(lines: list[Line]) -> None:
+    leak = max(line.leak for line in lines)
+    cause = f"a sideband or a tail of one line lies on the other, with {leak:.0%} of its size"
+    if leak > MOST_LEAK:
+        raise CouplingError(f"{cause}, and would pass for coupling. Lower the chromaticity, or part the tunes")
+    if leak > NOTABLE_LEAK:
+        warn(f"{cause}: that blurs c_minus")
+
+
+def _allow_for_changes(lines: list[Line], groups: list[list[Line]]) -> None:
+    """Where the kicks disagree on how much each line has of the other, the errors grow to cover that."""
+    changed = 0.0
+    for mean, other in zip(lines, lines[::-1], strict=True):
+        group = max(groups, key=lambda group: _likeness(group[0], mean))
+        parts, variances = np.zeros(len(group), complex), np.zeros(len(group))
+        for k, line in enumerate(group if len(group) > 1 else ()):
+            weights = 1 / line.errors[np.isfinite(other.errors)]
+            basis = np.column_stack([one.amplitudes[np.isfinite(other.errors)] * weights for one in (mean, other)])
+            covariance = np.linalg.inv(basis.conj().T @ basis)
+            own, mixed = covariance @ (basis.conj().T @ (line.amplitudes[np.isfinite(other.errors)] * weights))
+            leak = line.leak * np.linalg.norm(line.amplitudes) / np.linalg.norm(other.amplitudes)
+            parts[k], variances[k] = mixed / own, (covariance[1, 1].real + leak**2) / abs(own) ** 2
+        scale = np.linalg.norm(other.amplitudes) / np.linalg.norm(mean.amplitudes)
+        if (excess := np.mean(np.abs(parts - parts.mean()) ** 2 - CHANGED * variances)) > (LEAST_CHANGE / scale) ** 2:
+            mean.leak = float(np.sqrt(excess) * scale)
+            changed = max(changed, mean.leak)
+    if changed:
+        warn(
+            f"the coupling differs from kick to kick, by {changed / 2:.2g} in f1001, so the machine has changed: the "
+            "result is a mean, with errors that cover all of them"
+        )
+
+
+def leave_out_strays(kicks: list[Kick], model: Model) -> None:
+    """Drop a channel from the few kicks in which it is far off, if others have it right."""
+    strays = np.array([np.any([suspects(line, model) for line in kick.lines], axis=0) for kick in kicks])
+    seen = np.array([np.isfinite(kick.lines[0].errors) for kick in kicks])
+    strays &= (seen & ~strays).any(axis=0) & (2 * strays.sum(axis=0) <= seen.sum(axis=0))
+    for kick, own in zip(kicks, strays, strict=True):
+        for line in kick.lines:
+            line.errors[own], line.amplitudes[own] = np.inf, 0.0
+        reason = "unlike in the other kicks" + f", in {kick.label}" * bool(kick.label)
+        kick.faults += [Fault(model.names[row], "xy"[plane], reason, False) for row, plane in np.argwhere(own)]
 
 
 def _information(line: Line) -> float:
@@ -118,10 +177,8 @@ def _average(lines: list[Line]) -> Line:
         errors = np.sqrt(np.where(scatter > 1 + 4 * np.sqrt(2 / freedom), scatter, 1.0) / total)
     tunes, precisions = np.array([(line.tune, line.tune_error**-2.0) for line in lines]).T
     error = max(precisions.sum() ** -0.5, tunes.std(ddof=1) / np.sqrt(len(tunes)))
-    leaks = [abs(factor) * np.linalg.norm(line.leak) for factor, line in zip(factors, lines, strict=True)]
     shares = weights.sum(axis=(1, 2)) / weights.sum()
-    largest = lines[int(np.argmax(leaks))].leak
-    leak = largest * float(np.linalg.norm(shares * leaks) / (np.linalg.norm(largest) or 1.0))
+    leak = float(np.linalg.norm(shares * [line.leak for line in lines]))
     others = [other for line in lines for other in line.others]
     return replace(
         first, tune=shares @ tunes, tune_error=error, amplitudes=mean, errors=errors, leak=leak, others=others

@@ -7,7 +7,7 @@ as that which makes them likeliest, and a part that stands out gets a width of i
 
 from __future__ import annotations
 
-import re
+import copy
 from enum import IntEnum
 from typing import Any
 
@@ -65,7 +65,9 @@ class Priors:
         magnets, count = model.magnets, len(s)
         nodes = np.minimum(np.searchsorted(positions, magnets.rows + 0.25), count - 1)
         focusing = magnets.k1l != 0
-        spare = (magnets.per_roll == 0) & [bool(re.search("quadrupole|skew", kind.lower())) for kind in magnets.kinds]
+        spare = (magnets.per_roll == 0) & (
+            magnets.correctors | ["quadrupole" in kind.lower() for kind in magnets.kinds]
+        )
         per_roll = np.where(spare, np.median(magnets.per_roll[focusing]), magnets.per_roll)
         lengths = np.repeat(np.maximum(advances.mean(axis=1), 0.02), 10)
         any_kinds = np.tile(np.where(np.arange(10) < FOCUSING, Kind.ANY_FOCUSING, Kind.ANY_COUPLING), count)
@@ -99,7 +101,7 @@ class Priors:
         self.couples = np.isin(self.kinds, (Kind.SKEW, Kind.CORRECTOR, Kind.ANY_COUPLING))
         self.local, self._districts = np.ones(2 * count), self.nodes + count * self.couples
         self._totals = np.bincount(self.kinds, self.weights * (self.generators**2).sum(axis=1), len(Kind))
-        self._elsewhere = ELSEWHERE[magnets.complete]
+        self._complete = magnets.complete
         self.threshold = np.sqrt(2 * np.log(4 * count)) + 1
 
     @property
@@ -108,7 +110,20 @@ class Priors:
 
     @property
     def variances(self) -> Array:
-        return self._ordinary + self.own
+        if self._complete:
+            return self._ordinary + self.own
+        # A part that stands out is then not really at its BPM, but anywhere in the kick before it or after it.
+        placed = np.isin(self.kinds, (Kind.SKEW, Kind.GRADIENT))
+        sizes = np.bincount(self._districts, self.own * placed * (self.generators**2).sum(axis=1), len(self.local))
+        spread = (sizes + np.roll(sizes, -1))[self._districts] * ELSEWHERE[0] / 8
+        return self._ordinary + self.own + spread * np.isin(self.kinds, (Kind.ANY_COUPLING, Kind.ANY_FOCUSING))
+
+    def without_sources(self) -> Priors:
+        """The same with nothing that couples more than is usual."""
+        plain, coupling = copy.copy(self), self.local[self.count :]
+        plain.own, plain.widths = self.own * ~self.couples, self.widths * (np.arange(len(Kind)) != Kind.CORRECTOR)
+        plain.local = np.append(self.local[: self.count], np.minimum(coupling, np.median(coupling)))
+        return plain
 
     def covariances(self) -> Array:
         """(nodes, 10, 10): of each kick."""
@@ -137,7 +152,7 @@ class Priors:
         squares, freedom = (np.bincount(self.kinds, ordinary * values, len(Kind)) for values in (pulls**2, information))
         widths = learnt(self.widths**2 * squares, freedom, USUAL_WIDTHS)
         for kind, placed in ((Kind.ANY_COUPLING, Kind.SKEW), (Kind.ANY_FOCUSING, Kind.GRADIENT)):
-            least = widths[placed] * np.sqrt(self._elsewhere * self._totals[placed] / self._totals[kind])
+            least = widths[placed] * np.sqrt(ELSEWHERE[self._complete] * self._totals[placed] / self._totals[kind])
             widths[kind] = max(widths[kind], least)
         change, self.widths = gained(self.widths, widths, freedom), widths
         change += self._learn_districts(ordinary * pulls**2, ordinary * information)

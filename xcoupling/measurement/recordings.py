@@ -46,7 +46,7 @@ def recordings(turns: Any, label: str = "") -> Iterator[Recording]:
         yield _of_frames(label, *planes)
     elif isinstance(turns, Mapping) and {str(key).lower() for key in turns} == {"x", "y"}:
         yield from recordings([turns[key] for key in sorted(turns, key=str.lower)], label)
-    elif isinstance(turns, Iterable) and not isinstance(turns, Mapping | pd.DataFrame | np.ndarray | bytes):
+    elif isinstance(turns, Iterable) and not isinstance(turns, Mapping | pd.DataFrame | xt.Table | np.ndarray | bytes):
         parts = list(turns)
         if len(parts) == 2 and all(isinstance(part, pd.DataFrame) for part in parts):
             yield _of_frames(label, *parts)
@@ -79,9 +79,9 @@ def _read(monitor: Any, plane: str) -> Array:
 
 
 def _of_frames(label: str, x: pd.DataFrame, y: pd.DataFrame) -> Recording:
-    positions = np.full((len(x) + len(y), max(x.shape[1], y.shape[1])), np.nan)
+    count = min((plane.shape[1] for plane in (x, y) if len(plane)), default=0)
     try:
-        positions[: len(x), : x.shape[1]], positions[len(x) :, : y.shape[1]] = x.to_numpy(float), y.to_numpy(float)
+        positions = np.vstack([plane.to_numpy(float)[:, :count].reshape(len(plane), count) for plane in (x, y)])
     except (ValueError, TypeError) as error:
         raise CouplingError(f"the turns must be numbers, with the BPMs' names as the index: {error}") from None
     return Recording(label, [*map(str, x.index), *map(str, y.index)], np.repeat([0, 1], [len(x), len(y)]), positions)

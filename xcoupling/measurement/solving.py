@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy.stats import chi2
 from ..errors import CouplingError, UnstableError, warn
 from ..linear.symplectic import Array
 from .drives import check_drive, model_tunes, seen_tunes
-from .fit import MATRIX, USUAL_BPM_WIDTHS, Drive, Equations, Fit, KnownTune
+from .equations import Equations
+from .fit import MATRIX, USUAL_BPM_WIDTHS, Drive, Fit, KnownTune
 from .kicks import Fault, main_plane, suspects
 from .model import Model
 from .priors import gained, learnt
@@ -21,6 +23,8 @@ MOST_STEPS, MOST_ROUNDS = 20, 12
 LONGEST_STEP, SETTLED, CONVERGED = 0.5, 0.08, 3e-3
 # The widths have converged when a step adds less than this to the log of the evidence.
 LEARNT = 0.5
+# From this χ² for each number, under the first wide priors, the planes may be a turn apart.
+APART = 1.0
 KNOWN_BPM = 1e-5
 # A good channel is left out with this chance.
 FALSE_ALARM = 2e-6
@@ -57,6 +61,8 @@ def solve(
     fits = [Fit(model, lines, bpms, places and [places[plane] for plane in choice], doubtful) for choice in choices]
     try:
         fit = min(fits, key=_first_misfit) if len(fits) > 1 else fits[0]
+        late = _planes_apart(fit, doubtful)
+        fit = _with_y_shifted(fit, doubtful, late) if late else fit
         mishaps = _converge(fit)
         _check_model(fit, mishaps)
         offsets = check_drive(fit, fit.equations(), steady)
@@ -64,7 +70,7 @@ def solve(
             _hold(fit, seen_tunes(fit, tunes))
             _hold(fit, model_tunes(fit) if tunes is None else [])
         fit.form()
-        return Solution(fit, fit.equations(), _faults(fit, mishaps), offsets)
+        return Solution(fit, fit.equations(), _faults(fit, mishaps, late), offsets)
     except (np.linalg.LinAlgError, UnstableError) as error:
         raise CouplingError("the model does not fit: no stable ring near it has these lines") from error
 
@@ -79,14 +85,32 @@ def with_bpms_of(solution: Solution, other: Fit) -> Solution:
 
 
 def _settle(fit: Fit, small: float) -> Equations:
-    """Take steps until one is `small`."""
+    """Take steps until one is `small`. Where one turns back on the last, it is cut by as much as that overshot."""
+    last, fraction = np.zeros((len(fit.s), MATRIX)), 1.0
     for _ in range(MOST_STEPS):
         nodes, shared = (equations := fit.equations()).step
-        fraction = min(1.0, LONGEST_STEP / (size := np.abs(nodes[:, :MATRIX]).max()))
+        step, before = nodes[:, :MATRIX], np.vdot(last, last)
+        overshoot = (1 - back) / fraction if before and (back := np.vdot(step, last) / before) < -0.3 else 1.0
+        last, fraction = step, min(1 / overshoot, LONGEST_STEP / (size := np.abs(step).max()))
         fit.advance(fraction * nodes, fraction * shared)
         if size < small:
             return equations
     raise np.linalg.LinAlgError
+
+
+def _with_y_shifted(fit: Fit, doubtful: Array, turns: int) -> Fit:
+    """A new fit, for a vertical plane that is so many `turns` ahead."""
+    factors = [np.exp(-2j * np.pi * line.tune * np.array([0, turns])) for line in fit.lines]
+    lines = [replace(one, amplitudes=one.amplitudes * by) for one, by in zip(fit.lines, factors, strict=True)]
+    return Fit(fit.model, lines, fit.rows[:-1][fit.rows[:-1] > 0], fit.drives, doubtful)
+
+
+def _planes_apart(fit: Fit, doubtful: Array) -> int:
+    """By how many turns all of y is ahead of x. That shows because rolls and skews have real strengths."""
+    if (misfit := _first_misfit(fit, SETTLED)) < APART * 2 * len(fit.lines) * fit.used.sum():
+        return 0
+    others = {turns: _first_misfit(_with_y_shifted(fit, doubtful, turns), SETTLED) for turns in (1, -1)}
+    return min(others, key=others.__getitem__) if min(others.values()) < misfit / 1.5 else 0
 
 
 def _hold(fit: Fit, tunes: list[KnownTune]) -> None:
@@ -95,9 +119,9 @@ def _hold(fit: Fit, tunes: list[KnownTune]) -> None:
         _settle(fit, CONVERGED)
 
 
-def _first_misfit(fit: Fit) -> float:
+def _first_misfit(fit: Fit, small: float = CONVERGED) -> float:
     try:
-        _settle(fit, CONVERGED)
+        _settle(fit, small)
     except np.linalg.LinAlgError:
         return np.inf
     equations = fit.equations()
@@ -165,8 +189,9 @@ def _judge_channels(fit: Fit, residuals: Array, spread: Array, mishaps: Array) -
     return bool(changed)
 
 
-def _faults(fit: Fit, mishaps: Array) -> list[Fault]:
-    faults, expected, reasons = [], fit.readings()[0], list(MISHAPS)
+def _faults(fit: Fit, mishaps: Array, late: int) -> list[Fault]:
+    faults = [Fault("all BPMs", "y", f"shifted by {late:+d} turn", True)] * bool(late)
+    expected, reasons = fit.readings()[0], list(MISHAPS)
     for node, plane in zip(*np.nonzero(mishaps), strict=True):
         gain = np.linalg.norm(fit.data[node, plane]) / np.linalg.norm(expected[node, plane])
         misfit = (

@@ -15,19 +15,17 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import fft
 from scipy.linalg import orth
-from scipy.ndimage import uniform_filter1d
 from scipy.signal import find_peaks
 from scipy.signal.windows import tukey
 
 from ..errors import CouplingError
 from ..linear.symplectic import Array
 from ..optics.modes import Complex
+from .window import noise_power, window_of
 
 FEWEST_TURNS = 24
 # Lines must part by so many cycles within the turns, also from their mirror images.
 FEWEST_BEATS = 1.5
-# Of the largest power: from where a kick counts, to where it has not decohered, and what is a drive's flat top.
-ONSET, FADED, FLAT_TOP = 0.25, 0.02, 0.8
 # The highest degree of an envelope. It stays below the number of beats, so that it cannot pass for the other line.
 MOST_DEGREE = 12
 # A turn is a spike beyond so many sigmas and this part of the oscillation. The last is the most that are mended.
@@ -38,8 +36,8 @@ LEAST_NOISE = 1e-3
 SAME_MODE = 0.9
 # How far from a line its sidebands may lie.
 SIDEBANDS = 0.08
-# Noise has a peak this far above its mean power in one bin of 100,000. The second is how many are looked for.
-FAINT, MOST_FAINT = 11.5, 4
+# Noise has a peak this far above its mean power in one bin of three million. The second is how many are looked for.
+FAINT, MOST_FAINT = 15.0, 4
 
 
 @dataclass
@@ -50,7 +48,7 @@ class Line:
     tune_error: float
     amplitudes: Complex
     errors: Array  # of the real and of the imaginary part; infinite for a channel that is not there
-    leak: Complex  # one sigma of what the other line may have added
+    leak: float  # one sigma of what the other line may have added, as a part of this one
     others: list[tuple[float, float]] = field(default_factory=list)  # faint lines of this mode: tune and error
     to_carrier: float = 0.0  # if this is a synchrotron sideband, the way from it to the true tune
 
@@ -61,6 +59,7 @@ class Spectrum(NamedTuple):
     spikes: Array  # the part of each channel's turns
     decays: bool
     first_turns: Array  # (channels,): the oscillation's rms just after the kick
+    driven_sign: str  # what in the course of the turns says that they are driven
 
 
 def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
@@ -68,10 +67,11 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
     sizes = positions.std(axis=1)
     typical = np.array([np.median(sizes[planes == plane]) if plane in planes else 0.0 for plane in (0, 1)])[planes]
     weights = 1 / np.maximum(sizes, typical)
-    part, decays = _excited(positions * weights[:, None], driven)
+    part, decays, rise = window_of(positions * weights[:, None], driven)
     positions = positions[:, part] - positions[:, part].mean(axis=1, keepdims=True)
     if (count := positions.shape[1]) < FEWEST_TURNS:
-        raise CouplingError(f"too few turns: the beam oscillates for {count}, and at least {FEWEST_TURNS} are needed")
+        lasts = "the drive's flat top lasts" if driven else "the beam oscillates for"
+        raise CouplingError(f"too few turns: {lasts} {count}, and at least {FEWEST_TURNS} are needed")
     tunes, patterns = _peaks(positions * weights[:, None], 0.2 if decays else 1.0)
     patterns /= weights[:, None]
     gaps = np.abs((np.concatenate([tunes[0] - tunes[1:], tunes[0] + tunes, 2 * tunes[1:]]) + 0.5) % 1 - 0.5)
@@ -98,47 +98,24 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
         patterns = fitted[:, : len(tunes)] + 1j * fitted[:, len(tunes) : -2]
         if stage < 2:
             floor = LEAST_NOISE * np.median(np.linalg.norm(patterns, axis=1))
-            weights = 1 / np.hypot(np.sqrt(_noise_power(positions - fitted @ basis)), floor)
+            weights = 1 / np.hypot(np.sqrt(noise_power(positions - fitted @ basis)), floor)
 
     motion, lines = _motion(positions, patterns, weights), []
+    sign = f"the oscillation builds up over {rise} turns" * bool(rise)
     gains = np.sqrt((filters[:-2] ** 2).sum(axis=1).reshape(2, -1).mean(axis=0))
     blur = np.sqrt(2 / (np.abs(patterns * weights[:, None]) ** 2).sum(axis=0))  # of the motion's two parts
+    norms = np.linalg.norm(patterns, axis=0)
     for k, other in enumerate([1, 0] if len(tunes) == 2 else [0]):
         leak = (k != other) * _leak(motion[other], smooth[other], smooth[k], taper, blur[other] * gains[k])
-        carrier = (
-            None if driven else _carrier(motion[k], tunes[k], min(SIDEBANDS, 0.6 * tunes[k], 0.9 - 1.8 * tunes[k]))
-        )
+        carrier, partner = (None, None) if driven else _carrier(motion[k], tunes[k])
+        if partner is not None and not decays:
+            sign = sign or f"the line at {tunes[k]:.4f} has another on one side only, at {partner:.4f}"
         tune, error = carrier or _tune(smooth[k], tunes[k], taper, blur[k] * gains[k])
         others = _faint_lines(motion[k], smooth, tunes, k) if driven else []
-        values = patterns[:, k], gains[k] / weights, leak * patterns[:, other]
+        values = patterns[:, k], gains[k] / weights, leak * norms[other] / norms[k]
         lines.append(Line(tunes[k], error, *values, others, tune - tunes[k]))
     onset = (patterns @ smooth[:, :4]).real
-    return Spectrum(lines, 1 / weights, spikes, decays, np.sqrt((onset**2).mean(axis=1)))
-
-
-def _noise_power(values: Array) -> Array:
-    """Each row's variance, from the median of its spectrum, which no line can raise."""
-    window = np.hanning(values.shape[1] + 2)[1:-1]
-    scale = np.abs(values).max() or 1.0
-    powers = np.abs(fft.rfft((values * (window / scale)).astype(np.float32))[:, 2:]) ** 2
-    return np.median(powers[:, :: powers.shape[1] // 512 + 1], axis=1) * scale**2 / (np.log(2) * window @ window)
-
-
-def _excited(scaled: Array, driven: bool) -> tuple[slice, bool]:
-    """The turns from the kick until the beam has decohered, or a drive's flat top; and whether the motion decays."""
-    count, moving = scaled.shape[1], np.diff(scaled, prepend=scaled[:, :1])  # which leaves out slow motion
-    power = (
-        np.einsum("ij,ij->j", moving, moving) / len(moving) - 2 * _noise_power(scaled[:: len(scaled) // 64 + 1]).mean()
-    )
-    smooth = uniform_filter1d(power, max(8, count // 50), mode="reflect")
-    if not (top := np.quantile(smooth, 0.9) if driven else smooth.max()) > 0:
-        return slice(0, count), False
-    scatter = 1.5 * np.median(np.abs(power - smooth)) * max(8, count // 50) ** -0.5
-    (inside,) = np.nonzero(smooth >= (FLAT_TOP * top if driven else min(max(FADED * top, 5 * scatter), top / 2)))
-    first = inside[0] if driven else np.argmax(uniform_filter1d(power, 3) > ONSET * top)
-    first, last = (first + 2) * (first > 1), inside[-1] + 1
-    thirds = [part.mean() if part.size else top for part in np.array_split(smooth[first:last], 3)]
-    return slice(first, last), bool(thirds[0] > 1.15 * thirds[1] > 1.15**2 * thirds[2])
+    return Spectrum(lines, 1 / weights, spikes, decays, np.sqrt((onset**2).mean(axis=1)), sign)
 
 
 def _peaks(scaled: Array, rounding: float) -> tuple[Array, Complex]:
@@ -231,20 +208,25 @@ def _tune(smooth: Complex, peak: float, taper: Array, noise: float) -> tuple[flo
     return peak, float(np.hypot(noise * 12**0.5 / (2 * np.pi * len(smooth)), drift / 4))
 
 
-def _carrier(motion: Complex, peak: float, reach: float) -> tuple[float, float] | None:
-    """The tune and its error, if the highest line is a synchrotron sideband: sidebands balance about the tune."""
-    count = len(motion)
+def _carrier(motion: Complex, peak: float) -> tuple[tuple[float, float] | None, float | None]:
+    """The tune and its error, if the highest line is a synchrotron sideband: sidebands balance about the tune.
+
+    Second, a strong line that has none to balance it, as the natural one beside a driven one.
+    """
+    count, reach = len(motion), min(SIDEBANDS, 0.6 * peak, 0.9 - 1.8 * peak)
     windowed = motion * np.hanning(count) * np.exp(-2j * np.pi * peak * np.arange(count))
     powers, offsets = np.abs(fft.fftshift(fft.fft(windowed, 4 * count))) ** 2, fft.fftshift(fft.fftfreq(4 * count))
     powers = np.maximum(powers - 10 * np.median(powers), 0.0) * (np.abs(offsets) < reach)
-    lines = offsets[find_peaks(powers, prominence=0.03 * powers.max())[0]]
-    if len(lines) < 2:
-        return None
+    lines = offsets[peaks := find_peaks(powers, prominence=0.01 * powers.max())[0]]
+    if len(lines) < 2 or (len(lines) == 2 and powers[peaks].min() < 0.08 * powers.max()):
+        return None, None
+    if len(lines) == 2:
+        return None, peak + lines[np.abs(lines).argmax()]
     centre = float(powers @ offsets / powers.sum())
     nearest, second = lines[np.argsort(np.abs(lines - centre))[:2]]
     if abs(nearest - centre) > 0.3 * abs(second - nearest):  # the middle line has vanished
-        return peak + centre, abs(second - nearest) / 30
-    return (peak + _peak_near(windowed, nearest, 0.5), 0.05 / count) if abs(nearest) * count > 1 else None
+        return (peak + centre, abs(second - nearest) / 30), None
+    return ((peak + _peak_near(windowed, nearest, 0.5), 0.05 / count) if abs(nearest) * count > 1 else None), None
 
 
 def _faint_lines(motion: Complex, smooth: Complex, tunes: Array, k: int) -> list[tuple[float, float]]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xtrack as xt
 
-from ...errors import CouplingError, CouplingWarning, FileError
+from ...errors import CouplingError, CouplingWarning, FileError, warn
 from ...optics.table import TwissTable
 from ..atomic import atomic_output
 from ..text import blamed_on, decode, is_unicode, listing, local_path, read_bytes, require_content
@@ -58,6 +58,19 @@ def write_table(table: xt.Table | pd.DataFrame, path: str | os.PathLike[str]) ->
     text = form.dumps(FlatTable(flat_columns, {label: value for label, (value,) in flat_scalars.items()}, layout))
     with atomic_output(path) as temporary:
         temporary.write_bytes(text.encode())
+
+
+def read_optics(path: str | os.PathLike[str], columns: Iterable[str]) -> xt.Table | pd.DataFrame:
+    """`read_table`, but of a TFS file that MAD-X wrote, which may have hundreds of columns, only these."""
+    text = decode(read_bytes(path := local_path(path), MAX_TABLE_BYTES), path)
+    if not re.search(r'^@ +ORIGIN .*"\d[\d.]+ \w+ \d+"', text[:10_000], re.MULTILINE):
+        return read_table(path)
+    with blamed_on(path, "not a readable table"):
+        flat = tfs.loads(text, {name.upper() for name in columns})
+        table = _restored(flat, tfs)
+    for doubt in _doubts(flat, len(table)):
+        warn(f"{path}: {doubt}")
+    return table
 
 
 def is_table_file(path: str | os.PathLike[str]) -> bool:

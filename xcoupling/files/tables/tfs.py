@@ -56,7 +56,7 @@ class Sheet(NamedTuple):
     columns: dict[str, tuple[str, list[str]]]
 
 
-def split(text: str) -> Sheet:
+def split(text: str, only: set[str] | None = None) -> Sheet:
     header: dict[str, tuple[str, str]] = {}
     labels: list[str] = []
     codes: list[str] = []
@@ -69,7 +69,7 @@ def split(text: str) -> Sheet:
         elif line.startswith("$"):
             codes = line[1:].lower().split()
         elif line and not line.startswith("#"):
-            if len(words := _WORD.findall(line)) != len(labels):
+            if len(words := _words(line) if only else _WORD.findall(line)) != len(labels):
                 raise ValueError(f"line {number} has {len(words)} values for {len(labels)} columns")
             rows.append(words)
     if not labels or len(set(labels)) != len(labels):
@@ -77,11 +77,20 @@ def split(text: str) -> Sheet:
     if any(len(words) != len(labels) for words in rows):
         raise ValueError("it has a second line of column names")
     codes = codes if len(codes) == len(labels) else [""] * len(labels)
-    return Sheet(header, {label: (codes[i], [row[i] for row in rows]) for i, label in enumerate(labels)})
+    return Sheet(
+        header,
+        {label: (codes[i], [row[i] for row in rows]) for i, label in enumerate(labels) if not only or label in only},
+    )
 
 
-def loads(text: str) -> FlatTable:
-    sheet, layout, recased = split(text), dict[str, Any](), False
+def _words(line: str) -> list[str]:
+    """Many times faster than `_WORD`, if no quote stands inside a word."""
+    parts = line.split('"')
+    return [word for k, part in enumerate(parts) for word in ([f'"{part}"'] if k % 2 else part.split())]
+
+
+def loads(text: str, only: set[str] | None = None) -> FlatTable:
+    sheet, layout, recased = split(text, only), dict[str, Any](), False
     header = {label: word for label, (_, word) in sheet.header.items()}
     columns = {label: [_cell(word) for word in words] for label, (_, words) in sheet.columns.items()}
     if _VERSION in (upper := {label.upper(): word for label, word in header.items()}):

@@ -1,0 +1,122 @@
+"""Turns that could pass for another machine's: each gives the tracked ring within its errors, or says why not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import xcoupling as xcp
+from support.turns import DBA_BPMS, Bpms, add_ac_dipoles, assert_within_errors, dba_with_errors, misses, read, tracked
+
+pytestmark = pytest.mark.filterwarnings("error::xcoupling.CouplingWarning")
+QUIET = Bpms(noise=1e-5)
+
+
+def kicked(line, turns=512, size=1.5e-4):
+    return tracked(line, DBA_BPMS, turns, size, size)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return xcp.twiss(xcp.load("dba"), strengths=True)
+
+
+@pytest.fixture(scope="module")
+def plain():
+    line = dba_with_errors(1)
+    return kicked(line), xcp.twiss(line)
+
+
+def recohering(turns, truth, depth, qs):
+    """The centroid of a Gaussian bunch, with a chromaticity of `depth` times qs over the momentum spread."""
+    times = np.arange(turns[0].shape[1]) + truth.rows[DBA_BPMS].s[:, None] / truth.s[-1]
+    return [plane * np.exp(-2 * (depth * np.sin(np.pi * qs * times)) ** 2) for plane in turns]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sideband_on_the_other_tune_does_not_pass_for_coupling(model, plain, seed):
+    turns, truth = plain
+    qs = (truth.qx - truth.qy) % 1 / 2
+    with pytest.warns(xcp.CouplingWarning, match="a sideband or a tail of one line lies on the other"):
+        assert_within_errors(xcp.measure(read(recohering(turns, truth, 1.0, qs), seed, QUIET), model), truth, 0.1)
+    with pytest.raises(xcp.CouplingError, match="would pass for coupling"):
+        xcp.measure(read(recohering(turns, truth, 1.35, qs), seed, QUIET), model)
+
+
+@pytest.mark.parametrize("ratio", [0.8, 1.25])
+def test_a_plane_with_another_calibration(model, plain, ratio):
+    x, y = read(plain[0], 0, QUIET)
+    assert_within_errors(xcp.measure((x, ratio * y), model), plain[1])
+
+
+@pytest.mark.parametrize("ramp", [20, 100, 400])
+def test_a_drives_ramp_is_cut_off_or_gives_it_away(model, ramp):
+    truth = xcp.twiss(line := dba_with_errors(1, ksf=0, ksd=0))
+    turns = read(kicked(add_ac_dipoles(line, "sq3", (-0.011, 0.013), ramp), ramp + 600, 0), 0, QUIET)
+    bare = xcp.load("dba", knobs={"ksf": 0, "ksd": 0})
+    assert_within_errors(xcp.measure(turns, bare, "sq3"), truth)
+    with pytest.raises(xcp.CouplingError, match="looks driven"):
+        xcp.measure(turns, bare)
+
+
+def test_a_machine_that_changed_between_kicks_is_named(model, plain):
+    other = xcp.twiss(line := dba_with_errors(1, ksq1=5e-3))
+    with pytest.warns(xcp.CouplingWarning, match="the coupling differs from kick to kick"):
+        found = xcp.measure([read(turns, 0, QUIET) for turns in (plain[0], kicked(line))], model)
+    assert all(abs(found.c_minus - one.c_minus) < 3 * found.c_minus_error for one in (plain[1], other))
+
+
+def test_a_channel_that_is_wrong_in_one_kick_is_listed(model, plain):
+    kicks = [read(plain[0], 0, QUIET) for _ in range(3)]
+    kicks[1][0].loc["bpm.7"] *= -1
+    found = xcp.measure(kicks, model)
+    assert found.rejected[["name", "plane", "kicks"]].to_numpy().tolist() == [["bpm.7", "x", 1]]
+    assert_within_errors(found, plain[1])
+
+
+def late(plane, names):
+    shifted = np.where(plane.index.isin(names)[:, None], plane.to_numpy()[:, :-1], plane.to_numpy()[:, 1:])
+    return pd.DataFrame(shifted, plane.index)
+
+
+def test_a_block_of_late_bpms_is_mended(model, plain):
+    block = DBA_BPMS[10:15]
+    found = xcp.measure([late(plane, block) for plane in read(plain[0], 0, QUIET)], model)
+    assert set(found.rejected.name) == set(block) and found.rejected.mended.all() and found.turn_start == "bpm.1"
+    assert_within_errors(found, plain[1])
+
+
+def test_a_whole_plane_that_is_late_is_mended(model, plain):
+    x, y = read(plain[0], 0, QUIET)
+    found = xcp.measure((late(x, []), late(y, DBA_BPMS)), model)
+    assert found.rejected.to_numpy()[:, :4].tolist() == [["all BPMs", "y", "shifted by -1 turn", True]]
+    assert_within_errors(found, plain[1])
+
+
+def test_momenta_that_no_ring_accepts_are_refused(model, plain):
+    with pytest.raises(xcp.CouplingError, match="apart in δ"):
+        xcp.measure([plain[0], plain[0]], model, deltas=[0.0, 0.5])
+
+
+def test_a_table_with_rows_inside_its_magnets_is_as_good_a_model(model, plain):
+    turns = read(plain[0], 0, QUIET)
+    whole, cut = (xcp.measure(turns, one) for one in (model, xcp.twiss(xcp.load("dba"), step=0.1, strengths=True)))
+    assert_within_errors(cut, plain[1])
+    assert cut.sources.name[0] == whole.sources.name[0]
+
+
+def test_a_skew_corrector_that_is_set_wrong_is_found():
+    turns = read(kicked(dba_with_errors(0, 3e-5, ksq6=5e-3)), 0, Bpms(1e-5, 0.02, 1e-3))
+    sources = xcp.measure(turns, xcp.load("dba")).sources.set_index("name")
+    assert sources.group["sq6"] == 1 and sources.probability["sq6"] > 0.2
+    assert abs(sources.k1sl["sq6"]) == pytest.approx(5e-3, rel=0.1)
+
+
+def test_a_model_of_bpms_alone_doubts_on_which_side_of_one_a_source_is(model):
+    local, bars = [], []
+    for seed, name in enumerate(model.rows[r"q[fda]\.\d+"].name[::5]):
+        line = dba_with_errors(seed, 1e-4)
+        line[name].rot_s_rad += 3e-3
+        found = xcp.measure(read(kicked(line, 256), seed, QUIET), model.rows[DBA_BPMS], False)
+        local.append(misses(found, xcp.twiss(line))[0])
+        bars.append(np.sqrt(np.mean(found.table.f1001_error**2)))
+    assert 0.7 < np.linalg.norm(local) / np.linalg.norm(bars) < 1.4
