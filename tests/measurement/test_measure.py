@@ -150,7 +150,7 @@ def driven():
     return read(kicked(add_ac_dipoles(line, "sq3", (-0.011, 0.013), 300), 900, 0, 0), 0, QUIET), truth
 
 
-@pytest.mark.parametrize("place", ["SQ3", 13.5, ("sq3", 13.5)])
+@pytest.mark.parametrize("place", ["SQ3", 13.5, ("sq3", 13.5), np.array([13.5, 13.5])])
 def test_driven_motion_with_its_ramp(model, driven, place):
     turns, truth = driven
     found = xcp.measure(turns, model, place)

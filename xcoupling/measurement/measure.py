@@ -183,7 +183,7 @@ def _kick(recording: Any, model: Model, driven: bool) -> Kick:
 def _drives(model: Model, driven_at: Any) -> list[Drive] | None:
     if driven_at is None or driven_at is False:
         return None
-    places = list(driven_at) if isinstance(driven_at, Sequence) and not isinstance(driven_at, str) else [driven_at] * 2
+    places = list(driven_at) if isinstance(driven_at, list | tuple) or np.ndim(driven_at) == 1 else [driven_at] * 2
     if driven_at is True or len(places) != 2 or None in places:
         raise CouplingError(
             f"driven_at must be an AC dipole's name or its s, or one for x and one for y, not {driven_at!r}"

@@ -107,10 +107,11 @@ def _with_y_shifted(fit: Fit, doubtful: Array, turns: int) -> Fit:
 
 def _planes_apart(fit: Fit, doubtful: Array) -> int:
     """By how many turns all of y is ahead of x. That shows because rolls and skews have real strengths."""
-    if (misfit := _first_misfit(fit, SETTLED)) < APART * 2 * len(fit.lines) * fit.used.sum():
+    if _first_misfit(fit, SETTLED) < APART * 2 * len(fit.lines) * fit.used.sum():
         return 0
-    others = {turns: _first_misfit(_with_y_shifted(fit, doubtful, turns), SETTLED) for turns in (1, -1)}
-    return min(others, key=others.__getitem__) if min(others.values()) < misfit / 1.5 else 0
+    misfits = {turns: _first_misfit(_with_y_shifted(fit, doubtful, turns) if turns else fit) for turns in (0, 1, -1)}
+    best, second = sorted(misfits, key=misfits.__getitem__)[:2]
+    return best if misfits[best] < misfits[second] / 1.5 else 0
 
 
 def _hold(fit: Fit, tunes: list[KnownTune]) -> None:

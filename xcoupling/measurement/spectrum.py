@@ -105,9 +105,11 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
     gains = np.sqrt((filters[:-2] ** 2).sum(axis=1).reshape(2, -1).mean(axis=0))
     blur = np.sqrt(2 / (np.abs(patterns * weights[:, None]) ** 2).sum(axis=0))  # of the motion's two parts
     norms = np.linalg.norm(patterns, axis=0)
+    carriers = [(None, None) if driven else _carrier(*line) for line in zip(motion, tunes, strict=True)]
     for k, other in enumerate([1, 0] if len(tunes) == 2 else [0]):
-        leak = (k != other) * _leak(motion[other], smooth[other], smooth[k], taper, blur[other] * gains[k])
-        carrier, partner = (None, None) if driven else _carrier(motion[k], tunes[k])
+        (carrier, partner), centre = carriers[k], carriers[other][0]
+        aside = smooth[k] * np.exp(-4j * np.pi * (centre[0] - tunes[other] if centre else 0.0) * np.arange(count))
+        leak = (k != other) * _leak(motion[other], smooth[other], aside, taper, blur[other] * gains[k])
         if partner is not None and not decays:
             sign = sign or f"the line at {tunes[k]:.4f} has another on one side only, at {partner:.4f}"
         tune, error = carrier or _tune(smooth[k], tunes[k], taper, blur[k] * gains[k])
@@ -193,7 +195,10 @@ def _smooth(motion: Complex, tunes: Array, taper: Array, degree: int) -> tuple[A
 
 
 def _leak(motion: Complex, smooth: Complex, other: Complex, taper: Array, noise: float) -> float:
-    """One sigma of what a mode's tails and sidebands add at the `other` line, from what they have opposite to that."""
+    """One sigma of what a mode's tails and sidebands add at the `other` line, from what they have opposite to that.
+
+    Sidebands balance about the tune. If `smooth` is a sideband, `other` must be moved by twice the way to its tune.
+    """
     mirrored = other * (smooth.conj() / np.abs(smooth)) ** 2 * taper
     shifts = np.exp(2j * np.pi * np.outer([0, 1.5, -1.5], np.arange(len(taper)) / len(taper)))
     scale = (motion @ (smooth.conj() * taper)) / (np.abs(smooth) ** 2 @ taper)
