@@ -35,7 +35,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from support.machines import MACHINES, files
 from support.turns import Bpms, add_ac_dipoles, bpms_of, hide_errors, lhc_with_errors, madx_table, misses, read, tracked
 
-TURNS, RAMP, DIPOLE = 2048, 1000, "mkqa.6l4.b1"
+TURNS, TRIAL, RAMP, DIPOLE = 2048, 200, 1000, "mkqa.6l4.b1"
 MACHINE_SEEDS, BPM_SEEDS = 4, 3
 
 
@@ -53,17 +53,30 @@ def row(label: str, results: list[tuple[xcp.Measurement, xcp.TwissTable]]) -> st
     return f"| {label} | {figures} | {rms(f1001) / bars:.2f} | {pulls:.2f} |"
 
 
+def excited(line: xt.Line, bpms: list[str], size: float) -> list[Any]:
+    """Free and driven turns of that amplitude. Coupling changes what a kick gives, so a short trial sets its scale."""
+
+    def free(kick: float, turns: int) -> Any:
+        return tracked(line, bpms, turns, kick, kick)
+
+    def driven(kick: float, turns: int) -> Any:
+        ramp = min(turns, RAMP)
+        return tracked(add_ac_dipoles(line.copy(), DIPOLE, (-0.01, 0.012), ramp, kick), bpms, turns, 0, 0, skip=ramp)
+
+    def amplitude(turns: Any) -> float:
+        return 2**0.5 * rms([plane.std(axis=1).median() for plane in turns])
+
+    return [track(size**2 / amplitude(track(size, TRIAL)), TURNS) for track in (free, driven)]
+
+
 def lhc_rows(model: xt.Line, kept: dict[str, Any]) -> Iterator[str]:
     bpms, table = bpms_of(model), xcp.twiss(model)
     for c_minus, size in ((3e-3, 1.0), (2e-2, 1.0), (2e-2, 0.1)):
         results: dict[str, list[Any]] = {"free": [], "driven": [], "driven, with `natural_tunes`": []}
         for seed in range(MACHINE_SEEDS):
             line = lhc_with_errors(model.copy(), seed, c_minus)
-            truth, free = xcp.twiss(line), tracked(line, bpms, TURNS, size * 1e-3, size * 1e-3)
+            truth, (free, driven) = xcp.twiss(line), excited(line, bpms, size * 1e-3)
             kept.setdefault(f"{c_minus:g}", (free, truth))
-            driven = tracked(
-                add_ac_dipoles(line, DIPOLE, (-0.01, 0.012), RAMP, size * 1e-3), bpms, TURNS, 0, 0, skip=RAMP
-            )
             for reading in range(BPM_SEEDS * seed, BPM_SEEDS * (seed + 1)):
                 one, other = (read(turns, reading, Bpms(size * 1e-4), broken=True) for turns in (free, driven))
                 found = [xcp.measure(one, table, False), xcp.measure(other, table, DIPOLE)]

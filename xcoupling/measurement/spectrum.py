@@ -8,7 +8,7 @@ channel is fitted to that.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from itertools import product
+from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
@@ -104,12 +104,12 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
     sign = f"the oscillation builds up over {rise} turns" * bool(rise)
     gains = np.sqrt((filters[:-2] ** 2).sum(axis=1).reshape(2, -1).mean(axis=0))
     blur = np.sqrt(2 / (np.abs(patterns * weights[:, None]) ** 2).sum(axis=0))  # of the motion's two parts
-    norms = np.linalg.norm(patterns, axis=0)
+    norms, plain = np.linalg.norm(patterns, axis=0), _without_harmonics(motion, smooth)
     carriers = [(None, None) if driven else _carrier(*line) for line in zip(motion, tunes, strict=True)]
     for k, other in enumerate([1, 0] if len(tunes) == 2 else [0]):
         (carrier, partner), centre = carriers[k], carriers[other][0]
         aside = smooth[k] * np.exp(-4j * np.pi * (centre[0] - tunes[other] if centre else 0.0) * np.arange(count))
-        leak = (k != other) * _leak(motion[other], smooth[other], aside, taper, blur[other] * gains[k])
+        leak = (k != other) * _leak(plain[other], smooth[other], aside, taper, blur[other] * gains[k])
         if partner is not None and not decays:
             sign = sign or f"the line at {tunes[k]:.4f} has another on one side only, at {partner:.4f}"
         tune, error = carrier or _tune(smooth[k], tunes[k], taper, blur[k] * gains[k])
@@ -192,6 +192,14 @@ def _smooth(motion: Complex, tunes: Array, taper: Array, degree: int) -> tuple[A
         weights = np.linalg.lstsq((basis * root).T, motion[k] * root, rcond=None)[0]
         smooth[k] = weights[: degree + 1] @ basis[: degree + 1]
     return tunes, smooth / np.sqrt((np.abs(smooth) ** 2).mean(axis=1, keepdims=True))
+
+
+def _without_harmonics(motion: Complex, smooth: Complex) -> Complex:
+    """Without the sextupoles' lines, which have nothing opposite them as a sideband has."""
+    lines = np.vstack([smooth, smooth.conj()])
+    products = np.array([one * other for one, other in combinations_with_replacement(lines, 2)])
+    parts = np.linalg.lstsq(np.vstack([products, lines]).T, motion.T, rcond=1e-3)[0]
+    return motion - parts[: len(products)].T @ products
 
 
 def _leak(motion: Complex, smooth: Complex, other: Complex, taper: Array, noise: float) -> float:
