@@ -41,6 +41,7 @@ COUPLED = 1e-3
 THREADED_ROWS = 1000
 
 Parts = tuple[dict[str, Any], dict[str, Any]]
+Beside = Callable[[float], tuple[Transfer, Array]]  # the line at a δ that is so much higher, and its dispersion
 
 
 class _Added(NamedTuple):
@@ -48,27 +49,30 @@ class _Added(NamedTuple):
 
     dv: Complex  # (2, 4, rows)
     curvature: Array  # (2,): the second derivative of the phases at the end
-    sides: tuple[Transfer, Transfer]
-    step: float
+    second: Array  # (4, rows): the derivative of the dispersion
+    noise: float  # of dv
 
 
 def ring_chromatics(optics: PeriodicOptics, per_delta: Array) -> Parts:
     """The chromatic columns and scalars of a ring whose dispersion per δ is `per_delta` (4, rows)."""
     transfer, v, tunes = optics.transfer, optics.v, optics.normal_form.tunes
     longer = float(np.clip(HIGH_TUNE / (np.abs(optics.tunes).max() + 1), 1.0, LONGEST))
-    added = _added(transfer, v, 0, lambda step: nearby(transfer, step, per_delta[:, 0]), longer * STEP)
+
+    def beside(step: float) -> tuple[Transfer, Array]:
+        side = nearby(transfer, step, per_delta[:, 0])
+        return side, closed_dispersion(side)
+
+    added = _added(transfer, v, 0, beside, longer * STEP)
     kicks = _in_modes(added.dv[..., -1], v[..., -1])
-    noise = 10 * max(side.error for side in added.sides) / added.step
-    mixing, defined = periodic_mixing(kicks, tunes, noise)
+    mixing, defined = periodic_mixing(kicks, tunes, added.noise)
     dv = _gauged(v, added.dv + _mixed(mixing, v), 0)
-    higher, lower = (closed_dispersion(side) for side in added.sides)
 
     dq = kicks.diagonal().imag / (2 * np.pi)
     returning = np.vstack([kicks[:, :2], kicks[:, 2:].conj()])  # [j, k]: what each of the four gains of mode k + 1
     ddq = (added.curvature + 2 * (mixing * returning.T).sum(axis=1).imag) / (2 * np.pi)
     slopes = _slopes(v, dv, lambda v, e: {"terms": contributions(v, transfer.s, tunes + e * dq).sum(axis=1)})
     terms = slopes.pop("terms")
-    columns = _columns(transfer, v, dv, per_delta, (higher - lower) / (2 * added.step), slopes)
+    columns = _columns(transfer, v, dv, per_delta, added.second, slopes)
     if not defined:
         warn(
             "the tunes are equal and nothing couples the planes but the momentum, so the modes have no derivative: "
@@ -100,44 +104,47 @@ def line_chromatics(
     if stretch.rf and stretch.timed():
         raise CouplingError("chrom=True needs a constant momentum, and this line's RF is on: give method='4d'")
 
-    def beside(step: float) -> Transfer:
+    second = np.array([given.get(name, 0.0) for name in SECOND_DISPERSION])
+
+    def beside(step: float) -> tuple[Transfer, Array]:
         shifted = stretch.off_momentum(step)
         orbit = transfer.orbit[:, 0] + step * per_delta[:, 0]
-        return with_canonical_momenta(along(shifted, orbit, transfer.frame, apertures=False), closed=False)
+        side = with_canonical_momenta(along(shifted, orbit, transfer.frame, apertures=False), closed=False)
+        start = np.linalg.solve(side.maps[..., anchor], [*(per_delta[:, anchor] + step * second), 0, 1])
+        return side, start @ side.maps[:4] / (start @ side.maps[DELTA])
 
     added = _added(transfer, v, anchor, beside, STEP)
     dv = _gauged(v, added.dv + _mixed(_given_mixing(v[..., anchor], given), v), anchor)
-    second, dispersions = np.array([given.get(name, 0.0) for name in SECOND_DISPERSION]), []
-    for side, step in zip(added.sides, (added.step, -added.step), strict=True):
-        start = np.linalg.solve(side.maps[..., anchor], [*(per_delta[:, anchor] + step * second), 0, 1])
-        dispersions.append(start @ side.maps[:4] / (start @ side.maps[DELTA]))
-    columns = _columns(transfer, v, dv, per_delta, (dispersions[0] - dispersions[1]) / (2 * added.step), _slopes(v, dv))
+    columns = _columns(transfer, v, dv, per_delta, added.second, _slopes(v, dv))
     columns["dzeta"] -= columns["dzeta"][anchor]
     return columns
 
 
-def _added(transfer: Transfer, v: Complex, anchor: int, beside: Callable[[float], Transfer], step: float) -> _Added:
+def _added(transfer: Transfer, v: Complex, anchor: int, beside: Beside, step: float) -> _Added:
     w, step = components(v[..., anchor]), step * min(1.0, 10 * transfer.size) * (1 + transfer.stretch.delta)
 
-    def side(step: float) -> tuple[Transfer, Array, Complex]:
-        """With the phases that the modes gain, and the modes turned back by those."""
-        found = beside(step)
+    def side(step: float) -> tuple[Array, Complex, Array, float]:
+        """The phases that the modes gain, the modes turned back by those, the dispersion, and the maps' error."""
+        found, dispersion = beside(step)
         modes = propagate(found.matrices, np.linalg.solve(found.matrices[..., anchor], w))
         gains = _products(v, modes)
         modes *= (gains.conj() / np.abs(gains))[:, None]
-        return found, np.angle(gains), modes
+        return np.angle(gains), modes, dispersion, found.error
 
     for _ in range(SHORTENINGS):
         try:
-            (above, ahead, higher), (below, behind, lower) = side_by_side(side, (step, -step), _is_long(v))
+            sides = side_by_side(side, (step, -step), _is_long(v))
         except ClosedOrbitError:
             step /= 10
             continue
+        (ahead, behind), (higher, lower), (above, below), errors = zip(*sides, strict=True)
         if np.abs(ahead + behind).max() < STRAIGHT and np.abs([ahead, behind]).max() < 1:
             higher -= lower
             higher += 1j * (ahead - behind)[:, None] * v
             higher *= 0.5 / step
-            return _Added(higher, (ahead + behind)[:, -1] / step**2, (above, below), step)
+            return _Added(
+                higher, (ahead + behind)[:, -1] / step**2, (above - below) / (2 * step), 10 * max(errors) / step
+            )
         step /= 10
     raise CouplingError(f"the optics have no derivative by the momentum: they are not linear in a δ of {10 * step:.0e}")
 

@@ -77,9 +77,9 @@ def probed_like(known: Transfer, stretch: Stretch, z: Array, central: bool) -> T
     steps[:4, 1:5], steps[DELTA, 5] = AMPLITUDE * known.frame, DELTA_STEP * (1 + stretch.delta if central else 0.1)
     steps[:, 6:] = -steps[:, 1 : 5 + central]
     data, p0c = stretch.record(stretch.states(z[:, None]) + steps)
-    maps, weights = np.empty((6, 6, stretch.count + 1)), np.zeros((6, 5))
+    maps, weights = data[1:7, :S], np.zeros((6, 5))  # in the probes' place: fresh memory costs more than the sums
     for rows in _blocks(stretch):
-        spans = data[1:6, :S, rows]
+        spans = data[1:6, :S, rows].copy()
         spans[:4] -= data[6:10, :S, rows]
         spans[4] -= data[10 * central, :S, rows]
         if not rows.start:
