@@ -34,7 +34,7 @@ sys.path.insert(0, str(ROOT / "tests"))
 from support.machines import MACHINES, files  # noqa: E402
 from support.peer_machines import KNOBS, madx_machine  # noqa: E402
 
-ROUNDS = 9
+ROUNDS = 25
 LOOP_SAMPLES = 12  # of a twiss4d loop, whose time is then scaled to all the settings
 
 Work = Callable[[], Any]

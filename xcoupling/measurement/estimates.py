@@ -23,7 +23,7 @@ class Estimates(NamedTuple):
 
     tunes: Array  # (2,)
     terms: Complex  # (2,)
-    local: Complex  # (2, nodes): f1001 and f1010
+    local: Complex  # (2, BPMs): f1001 and f1010
     tune_samples: Array
     term_samples: Complex
     local_samples: Complex
@@ -64,7 +64,7 @@ def estimates(solution: Solution) -> Estimates:
     starts = conjugate(model.axes[0]) @ form.W
     axes = np.concatenate([model.axes[:1], model.axes[np.ceil(fit.positions).astype(int)]])
     v = _modes(axes @ np.concatenate([starts[:, None], rings @ starts[:, None]], axis=1))
-    local = coupling_functions(v[..., 1:])
+    local = coupling_functions(v[..., 1 + np.flatnonzero(fit.rows[:-1])])
     local_terms = np.array([local["f1001"].T, local["f1010"].T])
     angles = -2 * np.pi * detunings(form.tunes.T)[..., None] * ring_fractions(np.append(0.0, fit.s))
     terms = (np.diff(overlaps(v)) * np.exp(1j * angles)).sum(axis=-1) / (2 * np.pi)

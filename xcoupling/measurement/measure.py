@@ -153,7 +153,7 @@ def measure(
         steady = driven_at is None and not any(kick.decays for kick in own)
         solution = solve(known, pooled(own, known, bool(places)), rows, places, tunes if k == main else None, steady)
         solutions.append(solution)
-        found.append(_at_bpms(solution, estimates(solution)))
+        found.append(estimates(solution))
         faults = solution.faults * len(own) + faults
         if k == main:
             sources, ring = culprits(solution), _ring(solution, found[-1].tunes)
@@ -167,7 +167,7 @@ def measure(
     table.attrs["turn_start"] = known.names[kicks[groups[main][0]].start]
     if len(groups) > 1:
         sharp = [with_bpms_of(one, solutions[main].fit) for one in solutions]
-        _add_chromatic(table, centres, [_at_bpms(one, estimates(one)) for one in sharp])
+        _add_chromatic(table, centres, [estimates(one) for one in sharp])
     return Measurement(table, _rejected(faults), sources, pd.DataFrame(scalars), ring)
 
 
@@ -204,11 +204,6 @@ def _origin_of_tunes(solution: Solution, given: bool) -> str:
         return "natural_tunes" if given else "the lines"
     more = {"faint natural lines" if one.bare_mode is None else "the model" for one in solution.fit.known_tunes}
     return " and ".join(["the kink", *sorted(more)])
-
-
-def _at_bpms(solution: Solution, found: Estimates) -> Estimates:
-    (nodes,) = np.nonzero(solution.fit.rows[:-1])
-    return found._replace(local=found.local[:, nodes], local_samples=found.local_samples[:, nodes])
 
 
 def _rms(deviations: Any) -> Array:

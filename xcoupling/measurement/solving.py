@@ -81,7 +81,7 @@ def with_bpms_of(solution: Solution, other: Fit) -> Solution:
     fit.bpm_centres, fit.bpm_widths = other.bpms.copy(), np.full_like(fit.bpm_widths, KNOWN_BPM)
     for _ in range(2):
         _learn_noise(fit, *_settle(fit, SETTLED).channels())
-    return solution._replace(equations=_settle(fit, CONVERGED))
+    return Solution(fit, _settle(fit, CONVERGED), solution.faults, solution.doubts)
 
 
 def _settle(fit: Fit, small: float) -> Equations:
