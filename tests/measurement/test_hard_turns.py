@@ -120,3 +120,11 @@ def test_a_model_of_bpms_alone_doubts_on_which_side_of_one_a_source_is(model):
         local.append(misses(found, xcp.twiss(line))[0])
         bars.append(np.sqrt(np.mean(found.table.f1001_error**2)))
     assert 0.7 < np.linalg.norm(local) / np.linalg.norm(bars) < 1.4
+
+
+def test_the_error_of_c_minus_covers_what_the_amplitude_does(model):
+    truth, found = xcp.twiss(line := dba_with_errors(1, ksq1=0.02)), []
+    for size in (1e-4, 4e-3):
+        found.append(xcp.measure(kicked(line, 512, size), model, False))
+        assert abs(found[-1].c_minus - truth.c_minus) < found[-1].c_minus_error
+    assert found[1].c_minus_error > 3 * found[0].c_minus_error

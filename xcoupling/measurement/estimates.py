@@ -80,6 +80,10 @@ def estimates(solution: Solution) -> Estimates:
     )
     scale = np.array([[1], [0]]) * (driven[0] - driven[1]) / detunings(form.tunes[0])[0] + blur
     noise += scale * exact[:, None] + blur * np.abs(exact).max()
+    # The amplitude changes the terms in second order, and so by about the power of the sextupoles' lines.
+    noise += (
+        np.random.default_rng(4).standard_normal(SAMPLES) * max(one.harmonics for one in fit.lines) * exact[:, None]
+    )
     local_terms[..., 1:] += scale[:, None] * local_terms[..., :1]
     return Estimates(
         _whole(solution, form.tunes[0]),

@@ -257,7 +257,11 @@ def _add_chromatic(table: pd.DataFrame, deltas: Array, found: list[Estimates]) -
 
 def _rejected(faults: list[Fault]) -> pd.DataFrame:
     """A channel's first reason stands for its others, and one that left it out comes before any that was mended."""
-    table = pd.DataFrame(faults, columns=Fault._fields).astype({"mended": bool}).sort_values("mended", kind="stable")
+    table = (
+        pd.DataFrame(faults, columns=list(Fault.__annotations__))
+        .astype({"mended": bool})
+        .sort_values("mended", kind="stable")
+    )
     table["kicks"] = table.groupby(["name", "plane", table["reason"].str[:4]])["reason"].transform("size")
     return table.drop_duplicates(["name", "plane"]).sort_values(["mended", "name", "plane"], ignore_index=True)
 

@@ -51,6 +51,7 @@ class Line:
     leak: float  # one sigma of what the other line may have added, as a part of this one
     others: list[tuple[float, float]] = field(default_factory=list)  # faint lines of this mode: tune and error
     to_carrier: float = 0.0  # if this is a synchrotron sideband, the way from it to the true tune
+    harmonics: float = 0.0  # for free motion, the power of the sextupoles' lines in this mode, over its own
 
 
 class Spectrum(NamedTuple):
@@ -115,7 +116,8 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
         tune, error = carrier or _tune(smooth[k], tunes[k], taper, blur[k] * gains[k])
         others = _faint_lines(motion[k], smooth, tunes, k) if driven else []
         values = patterns[:, k], gains[k] / weights, leak * norms[other] / norms[k]
-        lines.append(Line(tunes[k], error, *values, others, tune - tunes[k]))
+        harmonics = 0.0 if driven else float(np.var(motion[k] - plain[k]) / np.var(plain[k]))
+        lines.append(Line(tunes[k], error, *values, others, tune - tunes[k], harmonics))
     onset = (patterns @ smooth[:, :4]).real
     return Spectrum(lines, 1 / weights, spikes, decays, np.sqrt((onset**2).mean(axis=1)), sign)
 
