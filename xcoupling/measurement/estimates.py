@@ -71,19 +71,16 @@ def estimates(solution: Solution) -> Estimates:
 
     exact, unplaced = _finely(solution, starts[0], form.tunes[0])
     stable = np.isfinite(form.tunes[1:, 0])
-    noise = np.random.default_rng(1).standard_normal((2, SAMPLES, 2)) @ [1, 1j] * unplaced[:, None]
+    rng = np.random.default_rng(1)
+    anywhere, blur = rng.standard_normal((2, 2, SAMPLES)) + 1j * rng.standard_normal((2, 2, SAMPLES))
     # Lines that are driven unbeknown to the fit see the difference term across another tune split,
     # and their kinks pass for a beating of the optics.
-    driven = np.random.default_rng(2).standard_normal(SAMPLES) * solution.doubts[:, None]
-    blur = (
-        np.random.default_rng(3).standard_normal((2, SAMPLES, 2)) @ [1, 1j] * 2 * np.pi * np.abs(solution.doubts).max()
-    )
+    driven = rng.standard_normal(SAMPLES) * solution.doubts[:, None]
+    blur *= 2 * np.pi * np.abs(solution.doubts).max()
     scale = np.array([[1], [0]]) * (driven[0] - driven[1]) / detunings(form.tunes[0])[0] + blur
-    noise += scale * exact[:, None] + blur * np.abs(exact).max()
     # The amplitude changes the terms in second order, and so by about the power of the sextupoles' lines.
-    noise += (
-        np.random.default_rng(4).standard_normal(SAMPLES) * max(one.harmonics for one in fit.lines) * exact[:, None]
-    )
+    nonlinear = rng.standard_normal(SAMPLES) * max(line.harmonics for line in fit.lines)
+    noise = anywhere * unplaced[:, None] + (scale + nonlinear) * exact[:, None] + blur * np.abs(exact).max()
     local_terms[..., 1:] += scale[:, None] * local_terms[..., :1]
     return Estimates(
         _whole(solution, form.tunes[0]),
