@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import inspect
 import os
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
@@ -56,7 +56,7 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> CouplingError
     return CouplingError(f"no {what} named {name!r}" + (f"; did you mean {', '.join(near)}?" if near else ""))
 
 
-@contextmanager
+@contextlib.contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Keep this thread's warnings in a list, instead of giving them."""
     token = _COLLECTED.set(messages := list[str]())
@@ -72,6 +72,6 @@ def warn(message: str) -> None:
         messages.append(message)
         return
     package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CouplingWarning, stacklevel=level)

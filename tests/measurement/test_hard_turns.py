@@ -128,3 +128,21 @@ def test_the_error_of_c_minus_covers_what_the_amplitude_does(model):
         found.append(xcp.measure(kicked(line, 512, size), model, False))
         assert abs(found[-1].c_minus - truth.c_minus) < found[-1].c_minus_error
     assert found[1].c_minus_error > 3 * found[0].c_minus_error
+
+
+@pytest.mark.parametrize(
+    ("design", "k2l", "offsets", "size", "cause"),
+    [
+        ({}, 0.0, (-0.01, 0.012), 2e-3, "so strong that it moves the tunes"),
+        ({}, 0.0, (0.02, -0.02), 2e-3, "so strong that it moves the tunes"),
+        ({"kqf": 2.8893, "kqd": -2.9362}, 2.0, (0.02, -0.012), 4e-4, "near a third-order resonance"),
+    ],
+)
+def test_a_drive_that_is_not_linear_is_named_and_its_errors_cover_that(design, k2l, offsets, size, cause):
+    line = dba_with_errors(3, **design)
+    line["qf.5"].knl[2] = k2l
+    truth = xcp.twiss(line)
+    turns = tracked(add_ac_dipoles(line, "qd.5", offsets, 500, size), DBA_BPMS, 1024, 0, 0, skip=500)
+    with pytest.warns(xcp.CouplingWarning, match=cause) as caught:
+        assert_within_errors(xcp.measure(read(turns, 3, QUIET), xcp.load("dba", knobs=design), "qd.5"), truth)
+    assert [warning.filename for warning in caught] == [__file__]

@@ -26,6 +26,8 @@ GIVEN_ERROR, FAINT_ERROR = 1e-4, 1e-4
 # How far a machine's tunes may be from its model's, and the chance of each: as often as not, they were set to them.
 DISTANCES, CHANCES = np.geomspace(2e-4, 1e-2, 7), np.array([7, 1, 1, 1, 1, 1, 2]) / 14
 USUAL_DISTANCE = 2.5e-3
+# Worth a warning: a harmonic's amplitude over its line's, and a tune shift over the drive's distance from the tune.
+RESONANT, NOTABLE_DETUNING = 0.1, 0.1
 ADVICE = "Give the AC dipole's name or its s as driven_at, or driven_at=False if the motion is free"
 
 
@@ -49,11 +51,11 @@ def seen_tunes(fit: Fit, given: Array | None) -> list[KnownTune]:
             found = " and ".join(f"{tune:.4f} ± {error:.4f}" for tune, error in zip(tunes, errors, strict=True))
             raise CouplingError(f"natural_tunes do not fit the turns, which give {found}. Is the dipole at driven_at?")
         return [KnownTune(tune, GIVEN_ERROR, None) for tune in given]
-    known = []
+    known, lines = [], [other for line in fit.lines for other in line.others]
     for tune, error in zip(tunes, errors, strict=True):
-        lines = [other for line in fit.lines for other in line.others]
-        if near := [(own, seen) for seen, own in lines if abs(_apart(seen, tune)) < 4 * np.hypot(error, own) + 1e-4]:
-            known.append(KnownTune(min(near)[1], float(np.hypot(min(near)[0], FAINT_ERROR)), None))
+        if near := [one for one in lines if abs(_apart(one.tune, tune)) < 4 * np.hypot(error, one.error) + 1e-4]:
+            best = max(near, key=lambda one: one.significance)
+            known.append(KnownTune(best.tune, float(np.hypot(best.error, FAINT_ERROR)), None))
     return known
 
 
@@ -69,6 +71,31 @@ def model_tunes(fit: Fit) -> list[KnownTune]:
     return [KnownTune(fit.model.tunes[k], errors[k], k, doubts[k]) for k in (0, 1) if mean[k] < 0.9]
 
 
+def detuning(fit: Fit) -> float:
+    """About how far the sextupoles move the tunes under a drive, by the faint lines and by the harmonics.
+
+    A harmonic of relative power p, at a distance d from a tune, acts back on its line as a tune shift of 2 p d.
+    """
+    tunes, shifts = fit.form().tunes, []
+    for line in fit.lines:
+        shifts.append(sum(2 * power * np.abs(_apart(tune, tunes)).min() for tune, power in line.harmonics))
+        top = max(line.others, key=lambda one: one.significance, default=None)
+        if top and np.abs(_apart(top.tune, tunes)).min() < abs(_apart(top.tune, line.tune)):  # so it is no sideband
+            shifts.append(max(one.detuning * one.significance for one in line.others) / top.significance)
+    return float(np.linalg.norm(shifts))
+
+
+def _check_amplitude(fit: Fit, distance: float) -> None:
+    power, tune = max((power, tune % 1) for line in fit.lines for tune, power in line.harmonics)
+    if power > RESONANT**2:
+        cause = f"is near a third-order resonance: its harmonic at {tune:.4f} has {power**0.5:.0%} of its amplitude"
+    elif (shift := detuning(fit)) > NOTABLE_DETUNING * distance:
+        cause = f"is so strong that it moves the tunes by about {shift:.1g}"
+    else:
+        return
+    warn(f"a drive {cause}. The errors of the coupling are raised to allow for that. Lower the drive, or move it")
+
+
 def check_drive(fit: Fit, equations: Equations, steady: bool) -> Array:
     """A declared dipole must show its kink, and `steady` lines must show none that is not declared.
 
@@ -80,7 +107,7 @@ def check_drive(fit: Fit, equations: Equations, steady: bool) -> Array:
     lenses = np.array([np.flatnonzero(priors.kinds == kind) for kind in (Kind.LENS_X, Kind.LENS_Y)])
     clear = sigmas[lenses] * (np.abs(shifts[lenses]) > DRIVE_SHIFT)
     if fit.drives is not None:
-        _check_place(fit, clear, shifts[lenses], lenses)
+        _check_declared(fit, clear, shifts[lenses], lenses)
     if not steady:
         return np.zeros(2)
 
@@ -117,7 +144,7 @@ def _places(s: Array, merits: Array) -> str:
     return " and ".join(f"in {plane} near s = {place:.6g} m" for plane, place in found)
 
 
-def _check_place(fit: Fit, sigmas: Array, shifts: Array, lenses: Array) -> None:
+def _check_declared(fit: Fit, sigmas: Array, shifts: Array, lenses: Array) -> None:
     assert fit.drives is not None
     priors, (tunes, covariance) = fit.priors, _tunes(fit, bare=False)
     nodes = {drive.plane: node for drive, node in zip(fit.drives, fit.drive_nodes, strict=True)}
@@ -133,6 +160,9 @@ def _check_place(fit: Fit, sigmas: Array, shifts: Array, lenses: Array) -> None:
         )
     if (distances < 3 * np.sqrt(covariance.diagonal())).any():
         raise CouplingError(
-            "a line has no kink at driven_at, so the motion is free, or is driven elsewhere, too near its tune or "
-            "without a ramp" + f": there is one {_places(priors.s[lenses], merits)}" * bool(merits.any())
+            "a line has no kink at driven_at, so the motion is free, or is driven elsewhere, too near its tune, "
+            "too strongly or without a ramp"
+            + f": there is one {_places(priors.s[lenses], merits)}"
+            * bool(merits.any())
         )
+    _check_amplitude(fit, distances.min())

@@ -14,7 +14,7 @@ from ..optics.modes import Complex
 from ..tracking.memory import Indices
 from .model import Model
 from .recordings import Recording
-from .spectrum import FEWEST_TURNS, MOST_SPIKES, Line, spectrum
+from .spectrum import FEWEST_TURNS, MOST_SPIKES, Faint, Line, spectrum
 
 FEWEST_BPMS = 4  # in each plane
 # A channel is left out if it lacks this part of its turns, or has so many times the usual noise.
@@ -181,8 +181,9 @@ def _oriented(lines: list[Line], model: Model) -> tuple[list[Line], list[Wave]]:
         plane = main_plane(line, model)[0]
         if (count := np.isfinite(line.errors[:, plane]).sum()) < FEWEST_BPMS:
             raise CouplingError(f"{count} BPMs work in {'xy'[plane]}, where at least {FEWEST_BPMS} are needed")
-        others = [(1 - tune, error) for tune, error in line.others]
-        mirrored = replace(line, tune=1 - line.tune, others=others, to_carrier=-line.to_carrier)
+        others = [Faint(1 - tune, *rest) for tune, *rest in line.others]
+        harmonics = [(1 - tune, power) for tune, power in line.harmonics]
+        mirrored = replace(line, tune=1 - line.tune, others=others, harmonics=harmonics, to_carrier=-line.to_carrier)
         mirrored.amplitudes = line.amplitudes.conj()
         reach = int(np.clip(count // 4, 3, 2 * NEIGHBOURS))
         line = max((line, mirrored), key=lambda one: _coherence(wave_of(one, model, plane), reach) - _far(one, model))

@@ -40,6 +40,15 @@ SIDEBANDS = 0.08
 FAINT, MOST_FAINT = 15.0, 4
 
 
+class Faint(NamedTuple):
+    """A line beside a driven one, which may be the natural tune."""
+
+    tune: float
+    error: float  # with the detuning
+    significance: float
+    detuning: float
+
+
 @dataclass
 class Line:
     """Each channel moves as Re(amplitude · exp(2πi tune n)), times an envelope whose rms is 1."""
@@ -49,9 +58,9 @@ class Line:
     amplitudes: Complex
     errors: Array  # of the real and of the imaginary part; infinite for a channel that is not there
     leak: float  # one sigma of what the other line may have added, as a part of this one
-    others: list[tuple[float, float]] = field(default_factory=list)  # faint lines of this mode: tune and error
+    others: list[Faint] = field(default_factory=list)
     to_carrier: float = 0.0  # if this is a synchrotron sideband, the way from it to the true tune
-    harmonics: float = 0.0  # for free motion, the power of the sextupoles' lines in this mode, over its own
+    harmonics: list[tuple[float, float]] = field(default_factory=list)  # the sextupoles' lines: tune, relative power
 
 
 class Spectrum(NamedTuple):
@@ -105,7 +114,7 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
     sign = f"the oscillation builds up over {rise} turns" * bool(rise)
     gains = np.sqrt((filters[:-2] ** 2).sum(axis=1).reshape(2, -1).mean(axis=0))
     blur = np.sqrt(2 / (np.abs(patterns * weights[:, None]) ** 2).sum(axis=0))  # of the motion's two parts
-    norms, plain = np.linalg.norm(patterns, axis=0), _without_harmonics(motion, smooth)
+    norms, (plain, harmonics) = np.linalg.norm(patterns, axis=0), _harmonics(motion, smooth, tunes)
     carriers = [(None, None) if driven else _carrier(*line) for line in zip(motion, tunes, strict=True)]
     for k, other in enumerate([1, 0] if len(tunes) == 2 else [0]):
         (carrier, partner), centre = carriers[k], carriers[other][0]
@@ -116,8 +125,7 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
         tune, error = carrier or _tune(smooth[k], tunes[k], taper, blur[k] * gains[k])
         others = _faint_lines(motion[k], smooth, tunes, k) if driven else []
         values = patterns[:, k], gains[k] / weights, leak * norms[other] / norms[k]
-        harmonics = 0.0 if driven else float(np.var(motion[k] - plain[k]) / np.var(plain[k]))
-        lines.append(Line(tunes[k], error, *values, others, tune - tunes[k], harmonics))
+        lines.append(Line(tunes[k], error, *values, others, tune - tunes[k], harmonics[k]))
     onset = (patterns @ smooth[:, :4]).real
     return Spectrum(lines, 1 / weights, spikes, decays, np.sqrt((onset**2).mean(axis=1)), sign)
 
@@ -196,12 +204,15 @@ def _smooth(motion: Complex, tunes: Array, taper: Array, degree: int) -> tuple[A
     return tunes, smooth / np.sqrt((np.abs(smooth) ** 2).mean(axis=1, keepdims=True))
 
 
-def _without_harmonics(motion: Complex, smooth: Complex) -> Complex:
-    """Without the sextupoles' lines, which have nothing opposite them as a sideband has."""
+def _harmonics(motion: Complex, smooth: Complex, tunes: Array) -> tuple[Complex, list[list[tuple[float, float]]]]:
+    """The motion without the sextupoles' lines, which have nothing opposite them as a sideband has; and those."""
     lines = np.vstack([smooth, smooth.conj()])
     products = np.array([one * other for one, other in combinations_with_replacement(lines, 2)])
     parts = np.linalg.lstsq(np.vstack([products, lines]).T, motion.T, rcond=1e-3)[0]
-    return motion - parts[: len(products)].T @ products
+    plain = motion - parts[: len(products)].T @ products
+    powers = np.abs(parts[: len(products)].T) ** 2 * products.var(axis=1) / plain.var(axis=1)[:, None]
+    places = [sum(pair) for pair in combinations_with_replacement([*tunes, *-tunes], 2)]
+    return plain, [list(zip(places, own, strict=True)) for own in powers]
 
 
 def _leak(motion: Complex, smooth: Complex, other: Complex, taper: Array, noise: float) -> float:
@@ -244,10 +255,12 @@ def _carrier(motion: Complex, peak: float) -> tuple[tuple[float, float] | None, 
     return ((peak + _peak_near(windowed, nearest, 0.5), 0.05 / count) if abs(nearest) * count > 1 else None), None
 
 
-def _faint_lines(motion: Complex, smooth: Complex, tunes: Array, k: int) -> list[tuple[float, float]]:
+def _faint_lines(motion: Complex, smooth: Complex, tunes: Array, k: int) -> list[Faint]:
     """Lines beside a driven one that may be natural tunes: they are no sidebands, and no harmonics of the drives.
 
     Each is fitted together with the drives, their harmonics and the stronger ones, so none is a lobe of another.
+    Detuning with amplitude parts a natural line from the tune that the drive sees, and mirrors it in the drive. The
+    size of that image tells by how much.
     """
     count, size, found = len(motion), 8 * len(motion), []
     orders = np.array([pair for pair in product(range(-4, 5), repeat=len(tunes)) if 1 < np.abs(pair).sum() <= 4])
@@ -269,5 +282,7 @@ def _faint_lines(motion: Complex, smooth: Complex, tunes: Array, k: int) -> list
         known.append(offsets[peak] + (low - high) / min(low - 2 * top + high, -1e-9 * top) / 2 / size)
         known += [-known[-1]] * bool(paired := powers[-peak] > top / 3)
         if new[peak] > 0.2 and not paired:
-            found.append((tunes[k] + known[-1], np.sqrt(floor / top) / new[peak] / count / 2))
+            blur = np.sqrt(floor / top) / new[peak] / count / 2
+            detuning = 2 * abs(known[-1]) * np.sqrt(powers[-peak] / top) * (powers[-peak] > FAINT / 1.5 * floor)
+            found.append(Faint(tunes[k] + known[-1], np.hypot(blur, detuning), 1 / (blur * count), detuning))
     return found
