@@ -6,6 +6,7 @@ import contextlib
 import difflib
 import inspect
 import os
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
@@ -71,7 +72,8 @@ def warn(message: str) -> None:
     if (messages := _COLLECTED.get()) is not None:
         messages.append(message)
         return
-    package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, CouplingWarning, stacklevel=level)
+    # Other packages' frames may lie between ours, and a decorator's above them.
+    package, frames = os.path.dirname(__file__) + os.sep, traceback.walk_stack(inspect.currentframe())
+    files = [frame.f_code.co_filename for frame, _ in frames]
+    level = max(k for k, file in enumerate(files) if file.startswith(package)) + 1
+    warnings.warn(message, CouplingWarning, stacklevel=level + 1 + (files[level : level + 1] == [contextlib.__file__]))

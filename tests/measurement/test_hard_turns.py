@@ -5,7 +5,17 @@ import pandas as pd
 import pytest
 
 import xcoupling as xcp
-from support.turns import DBA_BPMS, Bpms, add_ac_dipoles, assert_within_errors, dba_with_errors, misses, read, tracked
+from support.turns import (
+    DBA_BPMS,
+    Bpms,
+    add_ac_dipoles,
+    assert_within_errors,
+    dba_with_errors,
+    madx_table,
+    misses,
+    read,
+    tracked,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::xcoupling.CouplingWarning")
 QUIET = Bpms(noise=1e-5)
@@ -85,11 +95,85 @@ def test_a_block_of_late_bpms_is_mended(model, plain):
     assert_within_errors(found, plain[1])
 
 
-def test_a_whole_plane_that_is_late_is_mended(model, plain):
+@pytest.mark.parametrize(("ahead", "reason"), [(-1, "-1 turn"), (1, "+1 turn"), (-2, "-2 turns"), (2, "+2 turns")])
+@pytest.mark.parametrize("step", [1, 2], ids=["two planes", "one plane a BPM"])
+def test_a_whole_plane_that_is_shifted_is_mended(model, plain, ahead, reason, step):
     x, y = read(plain[0], 0, QUIET)
-    found = xcp.measure((late(x, []), late(y, DBA_BPMS)), model)
-    assert found.rejected.to_numpy()[:, :4].tolist() == [["all BPMs", "y", "shifted by -1 turn", True]]
+    x, y = (plane.shift(-by, axis=1).iloc[k::step, 2:-2] for plane, by, k in ((x, 0, 0), (y, ahead, step - 1)))
+    found = xcp.measure((x, y), model)
+    assert found.rejected.to_numpy()[:, :4].tolist() == [["all BPMs", "y", f"shifted by {reason}", True]]
     assert_within_errors(found, plain[1])
+
+
+def test_a_plane_whose_electronics_lag_is_named(model, plain):
+    x, y = read(plain[0], 0, Bpms(1e-6))
+    with pytest.warns(xcp.CouplingWarning, match="x and y are out of step, by 0.1"):
+        assert_within_errors(xcp.measure((x, 0.88 * y + 0.12 * y.shift(axis=1)), model), plain[1], 0.02)
+    with pytest.raises(xcp.CouplingError, match="x and y are out of step"):
+        xcp.measure((x, 0.7 * y + 0.5 * y.shift(axis=1)), model)
+
+
+def test_the_columns_say_which_turns_belong_together(model, plain):
+    x, y = read(plain[0], 0, QUIET)
+    for turns in ((x.loc[:, 5:], y), (x, y.drop(columns=200)), (x.drop(columns=200), y.drop(columns=200))):
+        assert_within_errors(xcp.measure(turns, model), plain[1])
+    with pytest.warns(xcp.CouplingWarning, match="the columns of y start -1 turns from those of x") as caught:
+        xcp.measure((x.iloc[:, 1:], y.iloc[:, :-1]), model)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("spoilt", "noise", "offset"),
+    [(slice(200, 201), 0, 5e-3), (slice(300, None), 1.5e-4, 0), (slice(0, 60), 3e-3, 1e-3), (slice(90, 92), np.nan, 0)],
+    ids=["a glitch", "after a loss", "before injection", "missing"],
+)
+def test_turns_that_show_no_beam_are_cut_off_or_filled(model, plain, spoilt, noise, offset):
+    turns, rng = read(plain[0], 0, QUIET), np.random.default_rng(0)
+    for plane in turns:
+        plane.iloc[:, spoilt] = offset + noise * rng.standard_normal(plane.iloc[:, spoilt].shape)
+    found = xcp.measure(turns, model)
+    assert found.rejected.name.tolist() == ["all BPMs"] and "no beam is seen" in found.rejected.reason[0]
+    assert_within_errors(found, plain[1])
+    assert abs(found.delta0) < 2e-5
+
+
+def test_a_long_gap_is_filled(model, plain):
+    x, y = read(plain[0], 0, QUIET)
+    whole = xcp.measure((x, y), model)
+    x.iloc[3, 100:190] = np.nan
+    found = xcp.measure((x, y), model)
+    assert found.rejected.to_numpy()[:, :4].tolist() == [["bpm.4", "x", "gaps in 90 turns", True]]
+    assert (np.abs(found.table.f1001 - whole.table.f1001) < whole.table.f1001_error).all()
+
+
+def test_an_empty_bunch_is_left_out(model, plain):
+    kicks = [read((0 * plain[0][0], 0 * plain[0][1]), 1, QUIET), read(plain[0], 0, QUIET)]
+    with pytest.warns(xcp.CouplingWarning, match="1 of the 2 kicks and bunches are left out.*kick 0"):
+        found = xcp.measure(kicks, model, deltas=[1e-3, 0.0])
+    assert (found.kicks, found.delta0) == (1, 0.0)
+
+
+def test_orbits_that_do_not_tell_the_momentum_are_named(model):
+    line = dba_with_errors(1)
+    with pytest.warns(xcp.CouplingWarning, match="the kicks differ in size"):
+        xcp.measure([read(kicked(line, 256, size), 0, QUIET) for size in (5e-4, 2.5e-3)], model, False)
+    kicks = [tracked(line, DBA_BPMS, 256, 1.5e-5, 1.5e-5, delta=delta) for delta in (0.0, 5e-4)]
+    with pytest.warns(xcp.CouplingWarning, match="no DX"):
+        xcp.measure(kicks, madx_table(model).drop(columns="DX"), False)
+    kicks = [1e3 * plane for plane in tracked(line, DBA_BPMS, 256, 1e-5, 1e-5, delta=8e-5)]
+    with pytest.warns(xcp.CouplingWarning, match="the orbit gives a δ of 0.08"):
+        xcp.measure(kicks, model, False)
+
+
+def test_a_large_kick_in_one_plane_is_fitted_where_the_coupling_excites_both_modes(model):
+    truth = xcp.twiss(line := dba_with_errors(2, 3e-3))
+    assert_within_errors(xcp.measure(read(tracked(line, DBA_BPMS, 500, 0, 3e-3), 1, QUIET), model), truth, 5e-3)
+
+
+def test_a_plain_table_of_xtrack_has_the_quadrupoles_at_which_beta_is_symmetric():
+    line = dba_with_errors(3, 3e-5)
+    line["qa.3"].rot_s_rad += 4e-3
+    assert xcp.measure(read(kicked(line), 0, Bpms(1e-6)), xcp.load("dba").twiss4d()).sources.name[0] == "qa.3"
 
 
 def test_momenta_that_no_ring_accepts_are_refused(model, plain):

@@ -99,7 +99,7 @@ def test_xtracks_monitors(known, kind):
     assert_within_errors(xcp.measure(line, known[1]), truth, 3e-4)
 
 
-@pytest.mark.parametrize("form", ["xtrack 4d", "xtrack 6d", "our file", "bpm rows", "tfs", "tfs of bpms"])
+@pytest.mark.parametrize("form", ["xtrack 4d", "xtrack 6d", "our file", "bpm rows", "tfs", "tfs of bpms", "lattice"])
 def test_every_kind_of_model(known, form, tmp_path):
     line = xcp.load("dba")
     frame = madx_table(table := xcp.twiss(line, strengths=True))
@@ -109,6 +109,7 @@ def test_every_kind_of_model(known, form, tmp_path):
     models |= {
         "bpm rows": lambda: table.rows["bpm.*"],
         "tfs": lambda: frame,
+        "lattice": lambda: "dba",
         "tfs of bpms": lambda: tmp_path / "bpms.tfs",
     }
     found = xcp.measure(known[0], models[form]())
@@ -175,7 +176,9 @@ def test_without_turn_by_turn_a_file_says_what_to_install(known, tmp_path, monke
         (lambda x, y: {"turns": (x.reset_index(), y)}, "must be numbers"),
         (lambda x, y: {"turns": (pd.concat([x, x[:1]]), y)}, "'bpm.1' twice"),
         (lambda x, y: {"turns": (x[:3], y[:3])}, "at least 4"),
-        (lambda x, y: {"turns": [(x, y), (0 * x, 0 * y)]}, "kick 1: .*constant"),
+        (lambda x, y: {"turns": [(0 * x, 0 * y)] * 2}, "kick 0: .*constant"),
+        (lambda x, y: {"turns": [(x, y), (x[:3], y[:3])]}, "kick 1: .*at least 4"),
+        (lambda x, y: {"model": "absent.tfs"}, "absent.tfs"),
         (lambda x, y: {"turns": xcp.load("dba")}, "holds no turns"),
         (lambda x, y: {"model": 3}, "the model must be"),
         (lambda x, y: {"model": pd.DataFrame({"name": ["a"]})}, "lacks S, BETX"),

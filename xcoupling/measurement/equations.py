@@ -15,12 +15,24 @@ class Equations:
         self.chain, self.data, self.prior, self.roots = chain, data, prior, roots
         self.step = chain.solve()
 
+    def _moved(self, nodes: Array, steps: Array) -> Array:
+        """What a step adds to the channels' residuals."""
+        return (self.data[1] @ nodes[:, None, :, None])[..., 0] + self.data[2] @ steps
+
+    def misfit_by(self, changes: Array) -> tuple[Array, Array]:
+        """The linear and the quadratic term of the least χ², in parts of `changes` (k, ...) to the used residuals."""
+        residuals, own, shared = self.data
+        pulls = np.einsum("knpm,npmi->kni", changes, own), np.tensordot(changes, shared, 3)
+        left = [one - self._moved(*self.chain.solve(*pull)) for one, *pull in zip(changes, *pulls, strict=True)]
+        flat = changes.reshape(len(changes), -1)
+        return 2 * flat @ (residuals + self._moved(*self.step)).ravel(), flat @ np.reshape(left, flat.shape).T
+
     def channels(self) -> tuple[Array, Array]:
         """After the step: each channel's residuals (nodes, planes, m), and the covariance of the fit in them."""
-        (residuals, own, shared), (nodes, steps), known = self.data, self.step, self.chain.covariances
+        (residuals, own, shared), known = self.data, self.chain.covariances
         mixed = own @ known.mixed[:, None] @ shared.mT
         spread = own @ known.own[:, None] @ own.mT + mixed + mixed.mT + shared @ known.shared @ shared.mT
-        return residuals + (own @ nodes[:, None, :, None])[..., 0] + shared @ steps, spread
+        return residuals + self._moved(*self.step), spread
 
     def forces_by(self, nodes: Array, steps: Array, residuals: Array | float = 0.0) -> Array:
         """(nodes, 10): what a step adds to the kicks, over their covariances."""

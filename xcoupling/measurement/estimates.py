@@ -79,6 +79,7 @@ def estimates(solution: Solution) -> Estimates:
     driven = rng.standard_normal(SAMPLES) * solution.doubts[:, None]
     blur *= 2 * np.pi * np.abs(solution.doubts).max()
     scale = np.array([[1], [0]]) * (driven[0] - driven[1]) / detunings(form.tunes[0])[0] + blur
+    scale += 1j * solution.lag * rng.standard_normal(SAMPLES)
     nonlinear, mixing = _by_amplitude(fit, abs(exact[0]), form.tunes[0])[..., None] * rng.standard_normal(SAMPLES)
     noise = anywhere * unplaced[:, None] + (scale + nonlinear) * exact[:, None] + blur * np.abs(exact).max()
     local_terms[..., 1:] += (scale + mixing)[:, None] * local_terms[..., :1]

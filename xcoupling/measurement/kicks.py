@@ -14,13 +14,17 @@ from ..optics.modes import Complex
 from ..tracking.memory import Indices
 from .model import Model
 from .recordings import Recording
-from .spectrum import FEWEST_TURNS, MOST_SPIKES, Faint, Line, spectrum
+from .spectrum import FEWEST_TURNS, MOST_SPIKES, Faint, Line, NoBeamError, spectrum
+from .window import with_beam
 
+ALL = "all BPMs"
 FEWEST_BPMS = 4  # in each plane
 # A channel is left out if it lacks this part of its turns, or has so many times the usual noise.
 MOST_GAPS, NOISY = 0.2, 3.0
 # How well the phases from BPM to BPM must follow the model's, where 1 is exactly and 0 is not at all.
 COHERENT = 0.6
+# A line this near to twice another's tune may be its harmonic.
+HARMONIC = 1e-3
 # BPMs on either side of a place that show whether a turn starts there.
 NEIGHBOURS = 8
 # An oscillation that reads more than the first is in mm, and more than the second in µm.
@@ -51,9 +55,8 @@ class Kick:
 
 def kick_of(recording: Recording, model: Model, driven: bool) -> Kick:
     rows, planes, positions, faults = _usable(recording, model)
-    if (gaps := np.isnan(positions)).any():
-        positions = np.where(gaps, np.nanmean(positions, axis=1, keepdims=True), positions)
-    orbit = positions.mean(axis=1)
+    gaps = np.isnan(positions) & ~np.isnan(positions).all(axis=0)
+    orbit = np.nanmean(positions, axis=1)
     found = spectrum(positions - orbit[:, None], planes, driven)
     swing = np.median(np.linalg.norm([line.amplitudes for line in found.lines], axis=0))
     unit = 1e-6 if swing > MICROMETRES else 1e-3 if swing > MILLIMETRES else 1.0
@@ -83,7 +86,7 @@ def kick_of(recording: Recording, model: Model, driven: bool) -> Kick:
     roots = np.linalg.norm(model.axes[rows, 2 * planes], axis=1)
     sizes, spread = (
         np.array([np.median((values / roots)[planes == plane]) if plane in planes else 0.0 for plane in (0, 1)])
-        for values in (found.first_turns, np.sqrt(np.maximum(positions.var(axis=1) - found.noise**2, 0.0)))
+        for values in (found.first_turns, np.sqrt(np.maximum(np.nanvar(positions, axis=1) - found.noise**2, 0.0)))
     )
     quiet = "xy"[sizes.argmin()] if sizes.min() < 0.1 * sizes.max() and not driven else None
     return Kick(
@@ -118,11 +121,19 @@ def _usable(recording: Recording, model: Model) -> tuple[Indices, Indices, Array
     turns = slice(beam[0], beam[-1] + 1) if beam.size else slice(0, 0)
     if alive.any() and turns.stop - turns.start < FEWEST_TURNS or positions.shape[1] < FEWEST_TURNS:
         length = turns.stop - turns.start if alive.any() else positions.shape[1]
-        raise CouplingError(f"too few turns: {length}, where at least {FEWEST_TURNS} are needed")
+        raise NoBeamError(f"too few turns: {length}, where at least {FEWEST_TURNS} are needed")
     if not alive.any():
-        raise CouplingError("the turns show no betatron oscillation: every channel is constant")
-    lacking, stuck = (~present[:, turns]).mean(axis=1), (~changing[:, turns]).mean(axis=1)
-    used, faults = alive & (lacking <= MOST_GAPS) & (stuck < 0.9), []
+        raise NoBeamError("the turns show no betatron oscillation: every channel is constant")
+    best, lost = with_beam(positions[alive, turns])
+    kept, faults = np.arange(turns.start, turns.stop)[best], []
+    if len(kept) < FEWEST_TURNS:
+        raise NoBeamError(f"too few turns: {len(kept)} in a row show a beam, and at least {FEWEST_TURNS} are needed")
+    if count := turns.stop - turns.start - len(kept) + lost.sum():
+        faults.append(Fault(ALL, "xy", f"no beam is seen in {count} turn{'s' * int(count > 1)}", True))
+    turns = slice(kept[0], kept[-1] + 1)
+    positions[:, kept[lost]] = np.nan
+    lacking, stuck = ((~values[:, turns] & ~lost).mean(axis=1) for values in (present, changing))
+    used = alive & (lacking <= MOST_GAPS) & (stuck < 0.9)
     for k in np.flatnonzero(~used):
         reason = "dead: it does not change" if present[k].any() else "dead: it has no numbers"
         reason = f"it lacks {lacking[k]:.0%} of the turns" if alive[k] and lacking[k] > MOST_GAPS else reason
@@ -190,13 +201,18 @@ def _oriented(lines: list[Line], model: Model) -> tuple[list[Line], list[Wave]]:
         if (coherence := _coherence(wave := wave_of(line, model, plane))) >= COHERENT - 2 / count:
             kept.append(line)
             waves.append(wave)
-        elif not kept or main_plane(line, model)[1].max() > 0.2 * main_plane(kept[0], model)[1].max():
+        elif not kept or not _may_be_harmonic(line, kept[0], model):
             raise CouplingError(
                 f"the model does not fit: the phases of the line at {min(line.tune, 1 - line.tune):.4f} do not follow "
                 f"its phases in {'xy'[plane]} from BPM to BPM (coherence {coherence:.2f}). Is it another beam's or "
                 "another optics, or are the names mixed up?"
             )
     return kept, waves
+
+
+def _may_be_harmonic(line: Line, other: Line, model: Model) -> bool:
+    twice = abs((np.array([1, -1]) * line.tune - 2 * other.tune + 0.5) % 1 - 0.5).min() < HARMONIC
+    return bool(twice or main_plane(line, model)[1].max() <= 0.2 * main_plane(other, model)[1].max())
 
 
 def _start(lines: list[Line], waves: list[Wave]) -> int:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import CouplingError, FileError
+from ..errors import CouplingError, warn
 from ..linear.arguments import finite
 from ..linear.blas import one_blas_thread
 from ..linear.symplectic import Array, conjugate
@@ -22,9 +22,10 @@ from .estimates import Estimates, estimates
 from .fit import Drive
 from .kicks import Fault, Kick, kick_of
 from .model import Model, model_of
-from .pooling import by_momentum, leave_out_strays, momenta, pooled
+from .pooling import by_momentum, check_momenta, leave_out_strays, momenta, pooled
 from .recordings import recordings
 from .solving import Solution, solve, with_bpms_of
+from .spectrum import NoBeamError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,7 +107,7 @@ def measure(
         Files, turn_by_turn's `TbtData`, xtrack's monitors, or (x, y) DataFrames with a row for each BPM, by name.
         A list of these is fitted together.
     model
-        A line, or a Twiss table of ours, of xtrack or of MAD-X, or the path of one.
+        A line, or a Twiss table of ours, of xtrack or of MAD-X, or the path of either.
     driven_at
         For driven motion, the AC dipole's name or its s in m; or two, for x and for y. False says that the motion is
         free, even if it looks driven.
@@ -124,18 +125,18 @@ def measure(
     known = model_of(model)
     places = _drives(known, driven_at)
     tunes = _given_tunes(natural_tunes, places)
-    kicks = [_kick(one, known, bool(places)) for one in study_bar("turns", "kick", True, iterable=recordings(turns))]
-    if not kicks:
-        raise CouplingError("there are no turns to measure")
+    kicks, usable = _kicks(turns, known, bool(places))
     if driven_at is None and (signs := [kick.driven_sign for kick in kicks if kick.driven_sign]):
         raise CouplingError(f"the motion looks driven, and is taken for free: {signs[0]}. {ADVICE}")
-    offsets = momenta(kicks, known) if deltas is None else np.atleast_1d(finite("deltas", deltas))
-    if offsets.shape != (len(kicks),):
-        raise CouplingError(f"deltas must have a number for each of the {len(kicks)} kicks and bunches")
+    if deltas is not None and np.atleast_1d(finite("deltas", deltas)).shape != (len(usable),):
+        raise CouplingError(f"deltas must have a number for each of the {len(usable)} kicks and bunches")
+    offsets = momenta(kicks, known) if deltas is None else np.atleast_1d(finite("deltas", deltas))[usable]
     if np.ptp(offsets) > LARGEST_DELTA:
         raise CouplingError(
             f"the kicks would be {np.ptp(offsets):.2g} apart in δ: give the positions in m or mm, or the true deltas"
         )
+    if deltas is None:
+        check_momenta(offsets, kicks, known)
     groups = by_momentum(offsets)
     for group in groups:
         leave_out_strays([kicks[index] for index in group], known)
@@ -171,13 +172,23 @@ def measure(
     return Measurement(table, _rejected(faults), sources, pd.DataFrame(scalars), ring)
 
 
-def _kick(recording: Any, model: Model, driven: bool) -> Kick:
-    try:
-        return kick_of(recording, model, driven)
-    except CouplingError as error:
-        if recording.label and not isinstance(error, FileError):
-            raise CouplingError(f"{recording.label}: {error}") from None
-        raise
+def _kicks(turns: Any, model: Model, driven: bool) -> tuple[list[Kick], list[bool]]:
+    """Those that show a beam, and for each recording whether it does."""
+    kicks, usable, causes = [], list[bool](), []
+    for recording in study_bar("turns", "kick", True, iterable=recordings(turns)):
+        label = f"{recording.label}: " * bool(recording.label)
+        try:
+            kicks.append(kick_of(recording, model, driven))
+        except NoBeamError as error:
+            causes.append(f"{label}{error}")
+        except CouplingError as error:
+            raise CouplingError(f"{label}{error}") from None
+        usable.append(len(kicks) > sum(usable))
+    if not kicks:
+        raise CouplingError(causes[0] if causes else "there are no turns to measure")
+    if causes:
+        warn(f"{len(causes)} of the {len(usable)} kicks and bunches are left out. The first is {causes[0]}")
+    return kicks, usable
 
 
 def _drives(model: Model, driven_at: Any) -> list[Drive] | None:

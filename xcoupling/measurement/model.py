@@ -13,7 +13,8 @@ import xtrack as xt
 from numpy.typing import NDArray
 
 from ..errors import CouplingError, unknown_name
-from ..files.tables.export import read_optics
+from ..files.loading import load
+from ..files.tables.export import is_table_file, read_optics
 from ..linear.arguments import single
 from ..linear.blocks import normaliser
 from ..linear.symplectic import Array, J, conjugate
@@ -98,9 +99,9 @@ class Model:
 
 
 def model_of(source: Any) -> Model:
-    """From a line, a Twiss table of ours, of xtrack or of MAD-X, or the path of one."""
+    """From a line, a Twiss table of ours, of xtrack or of MAD-X, or the path of either."""
     if isinstance(source, str | os.PathLike):
-        source = read_optics(source, (*MADX_COLUMNS, *MORE_COLUMNS))
+        source = read_optics(source, (*MADX_COLUMNS, *MORE_COLUMNS)) if is_table_file(source) else load(source)
     table = twiss(source) if isinstance(source, xt.Line) else source
     if hasattr(table, "dframe") and hasattr(table, "summary"):  # cpymad's
         table, headers = table.dframe(), dict(table.summary)
@@ -123,15 +124,15 @@ def _of_xtrack(table: Any) -> Model:
         raise CouplingError(f"the model must be the Twiss table of a ring, with qx, qy, {', '.join(MADX_COLUMNS)}")
     if "at_element" in table.cols.names and (table.at_element == INSIDE).any():
         table = table.rows[table.at_element != INSIDE]
+    w = mode_axes(table) if isinstance(table, TwissTable) else _transverse(table)
+    phases, length = np.column_stack([table.mux, table.muy]), getattr(table, "line_length", table.s[-1])
     columns = {name: table[name] for name in ("dx", "k1l", "k2l", "at_element") if name in table.cols.names}
     columns["kind"] = table["element_type"] if "element_type" in table.cols.names else ""
     if "element_type" not in table.cols.names and table.name[-1] == END:  # a whole table shows what focuses
-        changes = np.abs(np.diff([(1 + table[f"alf{plane}"] ** 2) / table[f"bet{plane}"] for plane in "xy"]))
-        columns["kind"] = np.where(np.append(changes.max(axis=0) > 1e-6 / np.max(table.betx), False), "Magnet", "")
-    phases, length = np.column_stack([table.mux, table.muy]), getattr(table, "line_length", table.s[-1])
+        kicks = np.abs(np.diff((w @ rotation(2 * np.pi * phases))[:, 1::2], axis=0)).max(axis=(1, 2))
+        columns["kind"] = np.where(np.append(kicks * np.sqrt(np.max(table.betx)) > 1e-5, False), "Magnet", "")
     line = getattr(origin_of(table), "line", None)
     tunes = np.array([table.qx, table.qy])
-    w = mode_axes(table) if isinstance(table, TwissTable) else _transverse(table)
     return _closed(table.name, table.s, w, phases, tunes, length, columns, False, line)
 
 
@@ -144,7 +145,7 @@ def _transverse(table: xt.Table) -> Array:
 
 def _of_madx(table: pd.DataFrame, headers: dict[str, Any]) -> Model:
     if "betx_edw_teng" in table:
-        raise CouplingError("the model is a DataFrame of xcoupling's table: give that table itself")
+        raise CouplingError("the model is a DataFrame of xcoupling's or xtrack's table: give that table itself")
     if lacking := [name for name in MADX_COLUMNS if name not in table] + sorted({"q1", "q2"} - headers.keys()):
         raise CouplingError(f"the model's table lacks {', '.join(lacking).upper()}")
     numbers = table.reindex(columns=[*MADX_COLUMNS[1:], "r11", "r12", "r21", "r22"], fill_value=0.0)

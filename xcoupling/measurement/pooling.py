@@ -14,6 +14,8 @@ from .spectrum import SAME_MODE, Line
 
 # Kicks that are closer than this in δ are at one momentum.
 SAME_MOMENTUM = 4e-5
+# A δ that suggests another unit; and in m, a change of the orbit that may be one of δ.
+UNLIKELY_DELTA, NOTABLE_ORBIT = 0.03, 3e-5
 # Drives that are closer than this in tune are one.
 SAME_DRIVE = 2e-4
 # A line this much smaller than the other is too weak. In a plane at rest, the second holds.
@@ -26,9 +28,40 @@ CHANGED, LEAST_CHANGE = 20.0, 4e-3
 
 def momenta(kicks: list[Kick], model: Model) -> Array:
     """Each kick's δ, from the dispersion in its orbit. The first kick's static orbit drops out of the others."""
-    dx = model.columns.get("dx", np.zeros(len(model.s)))
-    found = [_along(np.nan_to_num(np.asarray(dx, float)), kick.orbit[:, 0] - kicks[0].orbit[:, 0]) for kick in kicks]
-    return np.array(found) + _along(np.nan_to_num(np.asarray(dx, float)), kicks[0].orbit[:, 0])
+    dx, first = _dispersion(model), kicks[0].orbit[:, 0]
+    return np.array([_along(dx, kick.orbit[:, 0] - first) for kick in kicks]) + _along(dx, first)
+
+
+def _dispersion(model: Model) -> Array:
+    return np.nan_to_num(np.asarray(model.columns.get("dx", np.zeros(len(model.s))), float))
+
+
+def check_momenta(deltas: Array, kicks: list[Kick], model: Model) -> None:
+    """Warn where the orbits are no good measure of δ."""
+    seen = np.isfinite(kicks[0].orbit[:, 0])
+    dispersion = np.abs(_dispersion(model)[seen]).mean()
+    if np.abs(deltas).max() > UNLIKELY_DELTA:
+        warn(
+            f"the orbit gives a δ of {np.abs(deltas).max():.2g}. If that is not so, give the positions in m, or deltas"
+        )
+    elif not dispersion:
+        changes = np.nan_to_num([(kick.orbit - kicks[0].orbit)[seen, 0] for kick in kicks])
+        if np.median(np.abs(changes), axis=1).max() > NOTABLE_ORBIT:
+            warn("the kicks' orbits differ, and the model has no DX to tell their δ: they count as one. Give deltas")
+    elif (
+        len(by_momentum(deltas)) > 1
+        and np.ptp([_orbit_shift(kick) for kick in kicks]) > dispersion * np.ptp(deltas) / 4
+    ):
+        warn(
+            "the kicks differ in size, and through the sextupoles that moves the mean orbit by about as much as their "
+            "δ seem to differ. Give deltas"
+        )
+
+
+def _orbit_shift(kick: Kick) -> float:
+    """In m: sextupoles move the mean by about the size of their lines."""
+    sizes = [np.abs(line.amplitudes).max(axis=1)[np.isfinite(line.errors).any(axis=1)].mean() for line in kick.lines]
+    return float(np.sqrt([sum(power for _, power in line.harmonics) for line in kick.lines]) @ sizes)
 
 
 def _along(dx: Array, orbit: Array) -> float:
@@ -81,6 +114,11 @@ def pooled(kicks: list[Kick], model: Model, driven: bool) -> list[Line]:
         warn(f"the tunes differ by {spread:.2g} from kick to kick, so the machine has changed: the result is a mean")
     ratio, quiet = min(map(max, sizes)) / max(map(max, sizes)), {kick.quiet_plane for kick in kicks}
     at_rest = quiet.pop() if len(quiet) == 1 else None
+    if ratio < WEAK and not at_rest and min(larger := max(sizes, key=max)) > WEAK_AT_REST * max(larger):
+        raise CouplingError(
+            f"the beam is excited in one mode only, which the coupling spreads over both planes: the other line has "
+            f"{ratio:.2g} of the amplitude. Kick in another ratio of x to y"
+        )
     if ratio < (WEAK_AT_REST if at_rest else WEAK):
         raise CouplingError(
             f"the beam is excited in one plane only: the other line has {ratio:.2g} of the amplitude, and may be all "

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xtrack as xt
 
-from ..errors import CouplingError
+from ..errors import CouplingError, warn
 from ..files.turns import read_turns
 from ..linear.symplectic import Array
 
@@ -78,7 +78,21 @@ def _read(monitor: Any, plane: str) -> Array:
     return _centroid(np.asarray(getattr(monitor, plane)))
 
 
+def _by_turn(x: pd.DataFrame, y: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Where the columns are the turns' numbers: the turns that both planes span, with NaN for any that one lacks."""
+    for columns in (x.columns, y.columns):
+        numbered = pd.api.types.is_integer_dtype(columns) and len(columns) > 1
+        if not (numbered and np.diff(columns).min() > 0 and np.median(np.diff(columns)) == 1):
+            return x, y
+    if (ahead := y.columns[0] - x.columns[0]) and x.shape[1] == y.shape[1]:
+        warn(f"the columns of y start {ahead:+d} turns from those of x. Their first columns are taken for one turn")
+        y = y.set_axis(y.columns - ahead, axis=1)
+    turns = range(max(x.columns[0], y.columns[0]), min(x.columns[-1], y.columns[-1]) + 1)
+    return x.reindex(columns=turns), y.reindex(columns=turns)
+
+
 def _of_frames(label: str, x: pd.DataFrame, y: pd.DataFrame) -> Recording:
+    x, y = _by_turn(x, y)
     count = min((plane.shape[1] for plane in (x, y) if len(plane)), default=0)
     try:
         positions = np.vstack([plane.to_numpy(float)[:, :count].reshape(len(plane), count) for plane in (x, y)])

@@ -13,10 +13,11 @@ from ..linear.symplectic import Array
 from .drives import check_drive, model_tunes, seen_tunes
 from .equations import Equations
 from .fit import MATRIX, USUAL_BPM_WIDTHS, Drive, Fit, KnownTune
-from .kicks import Fault, main_plane, suspects
+from .kicks import ALL, Fault, main_plane, suspects
 from .model import Model
 from .priors import gained, learnt
 from .spectrum import Line
+from .timing import CLEAR, SHIFTS, lag_of, likeliest_shift
 
 MOST_STEPS, MOST_ROUNDS = 20, 12
 # The longest step in a node's matrix, one after which the widths are worth learning, and the last.
@@ -26,12 +27,13 @@ LEARNT = 0.5
 # From this χ² for each number, under the first wide priors, the planes may be a turn apart.
 APART = 1.0
 KNOWN_BPM = 1e-5
+# A fit that does not settle starts again with so many times the errors, and learns the true ones on its way.
+GENTLE = 30.0
 # A good channel is left out with this chance.
 FALSE_ALARM = 2e-6
+SHIFTED = {turns: f"shifted by {turns:+d} turn{'s' * (abs(turns) > 1)}" for turns in SHIFTS if turns}
 # What may have happened to a channel: its sign, and by how many turns it is ahead.
-MISHAPS = {"": (1, 0), "reversed": (-1, 0)} | {
-    f"shifted by {turns:+d} turn{'s' * (abs(turns) > 1)}": (1, turns) for turns in (1, -1, 2, -2)
-}
+MISHAPS = {"": (1, 0), "reversed": (-1, 0)} | {name: (1, turns) for turns, name in SHIFTED.items()}
 # The model does not fit if this part of the channels does not, or if the beta functions are this far off, as an rms.
 MOST_MISFITS, MOST_BEATING = 0.25, 0.6
 # Beyond these it gets a warning: that beating, and the distance of a tune.
@@ -43,6 +45,7 @@ class Solution(NamedTuple):
     equations: Equations  # about the result
     faults: list[Fault]
     doubts: Array  # (2,): by how much the lines may be driven off the tunes, if that is not known
+    lag: float  # between the planes, in rad
 
 
 def solve(
@@ -58,21 +61,32 @@ def solve(
     choices = [planes]
     if places and len(lines) == 2 and np.ptp(np.arctan2(*sizes.T)) < np.pi / 4:  # either dipole may drive either line
         choices.append(planes[::-1])
-    fits = [Fit(model, lines, bpms, places and [places[plane] for plane in choice], doubtful) for choice in choices]
+    drives = [places and [places[plane] for plane in choice] for choice in choices]
     try:
-        fit = min(fits, key=_first_misfit) if len(fits) > 1 else fits[0]
-        late = _planes_apart(fit, doubtful)
-        fit = _with_y_shifted(fit, doubtful, late) if late else fit
-        mishaps = _converge(fit)
+        try:
+            fit, late, mishaps = _fitted([Fit(model, lines, bpms, own, doubtful) for own in drives], doubtful, 1.0)
+        except np.linalg.LinAlgError:
+            fit, late, mishaps = _fitted([Fit(model, lines, bpms, own, doubtful) for own in drives], doubtful, GENTLE)
         _check_model(fit, mishaps)
-        offsets = check_drive(fit, fit.equations(), steady)
+        lag = lag_of(fit, equations := fit.equations())
+        offsets = check_drive(fit, equations, steady)
         if places:
             _hold(fit, seen_tunes(fit, tunes))
             _hold(fit, model_tunes(fit) if tunes is None else [])
         fit.form()
-        return Solution(fit, fit.equations(), _faults(fit, mishaps, late), offsets)
+        return Solution(fit, fit.equations(), _faults(fit, mishaps, late), offsets, lag)
     except (np.linalg.LinAlgError, UnstableError) as error:
         raise CouplingError("the model does not fit: no stable ring near it has these lines") from error
+
+
+def _fitted(fits: list[Fit], doubtful: Array, inflation: float) -> tuple[Fit, int, Array]:
+    """The best of these, converged; by how many turns y was ahead; and the channels' mishaps."""
+    for fit in fits:
+        fit.inflation *= inflation
+    fit = min(fits, key=lambda one: _first_misfit(one)[0]) if len(fits) > 1 else fits[0]
+    late = _planes_apart(fit, doubtful) if inflation == 1 else 0
+    fit = _with_y_shifted(fit, doubtful, late) if late else fit
+    return fit, late, _converge(fit)
 
 
 def with_bpms_of(solution: Solution, other: Fit) -> Solution:
@@ -81,7 +95,7 @@ def with_bpms_of(solution: Solution, other: Fit) -> Solution:
     fit.bpm_centres, fit.bpm_widths = other.bpms.copy(), np.full_like(fit.bpm_widths, KNOWN_BPM)
     for _ in range(2):
         _learn_noise(fit, *_settle(fit, SETTLED).channels())
-    return Solution(fit, _settle(fit, CONVERGED), solution.faults, solution.doubts)
+    return Solution(fit, _settle(fit, CONVERGED), solution.faults, solution.doubts, solution.lag)
 
 
 def _settle(fit: Fit, small: float) -> Equations:
@@ -106,12 +120,20 @@ def _with_y_shifted(fit: Fit, doubtful: Array, turns: int) -> Fit:
 
 
 def _planes_apart(fit: Fit, doubtful: Array) -> int:
-    """By how many turns all of y is ahead of x. That shows because rolls and skews have real strengths."""
-    if _first_misfit(fit, SETTLED) < APART * 2 * len(fit.lines) * fit.used.sum():
+    """By how many turns all of y is ahead of x."""
+    misfit, equations = _first_misfit(fit, SETTLED)
+    count = 2 * len(fit.lines) * fit.used.sum()
+    if equations and misfit < APART * count and not likeliest_shift(fit, equations):
         return 0
-    misfits = {turns: _first_misfit(_with_y_shifted(fit, doubtful, turns) if turns else fit) for turns in (0, 1, -1)}
-    best, second = sorted(misfits, key=misfits.__getitem__)[:2]
-    return best if misfits[best] < misfits[second] / 1.5 else 0
+    misfits = {turns: _first_misfit(_with_y_shifted(fit, doubtful, turns) if turns else fit)[0] for turns in SHIFTS}
+    if misfits[0] == np.inf and min(misfits.values()) > APART * count:
+        return 0
+    unit = max(1.0, 4 * min(misfits.values()) / count)  # a model that fits badly decides less
+    odds = {turns: misfit / unit + SHIFTS[turns] for turns, misfit in misfits.items()}
+    best, second = sorted(odds, key=odds.__getitem__)[:2]
+    if best and odds[0] - CLEAR / 2 > odds[best] > odds[second] - CLEAR / 4:
+        raise CouplingError(f"x and y are out of step: y may be ahead by {best:+d} or by {second:+d} turns")
+    return best if odds[best] < odds[second] - CLEAR / 4 else 0
 
 
 def _hold(fit: Fit, tunes: list[KnownTune]) -> None:
@@ -120,13 +142,13 @@ def _hold(fit: Fit, tunes: list[KnownTune]) -> None:
         _settle(fit, CONVERGED)
 
 
-def _first_misfit(fit: Fit, small: float = CONVERGED) -> float:
+def _first_misfit(fit: Fit, small: float = CONVERGED) -> tuple[float, Equations | None]:
     try:
         _settle(fit, small)
     except np.linalg.LinAlgError:
-        return np.inf
+        return np.inf, None
     equations = fit.equations()
-    return float((equations.data[0][fit.used] ** 2).sum() + (equations.prior[0] ** 2).sum())
+    return float((equations.data[0][fit.used] ** 2).sum() + (equations.prior[0] ** 2).sum()), equations
 
 
 def _converge(fit: Fit) -> Array:
@@ -191,7 +213,7 @@ def _judge_channels(fit: Fit, residuals: Array, spread: Array, mishaps: Array) -
 
 
 def _faults(fit: Fit, mishaps: Array, late: int) -> list[Fault]:
-    faults = [Fault("all BPMs", "y", f"shifted by {late:+d} turn", True)] * bool(late)
+    faults = [Fault(ALL, "y", SHIFTED[late], True)] if late else []
     expected, reasons = fit.readings()[0], list(MISHAPS)
     for node, plane in zip(*np.nonzero(mishaps), strict=True):
         gain = np.linalg.norm(fit.data[node, plane]) / np.linalg.norm(expected[node, plane])

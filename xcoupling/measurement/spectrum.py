@@ -40,6 +40,10 @@ SIDEBANDS = 0.08
 FAINT, MOST_FAINT = 15.0, 4
 
 
+class NoBeamError(CouplingError):
+    """A recording that has nothing to measure, as of an empty bunch."""
+
+
 class Faint(NamedTuple):
     """A line beside a driven one, which may be the natural tune."""
 
@@ -73,29 +77,28 @@ class Spectrum(NamedTuple):
 
 
 def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
-    """Of `positions` (channels, turns) about their means. The lines' tunes are below 1/2, or as good as mirrored."""
+    """Of `positions` (channels, turns) about their means, with NaN in gaps. The lines' tunes may be mirrored."""
+    positions = np.where(gaps := np.isnan(positions), 0.0, positions)
     sizes = positions.std(axis=1)
     typical = np.array([np.median(sizes[planes == plane]) if plane in planes else 0.0 for plane in (0, 1)])[planes]
     weights = 1 / np.maximum(sizes, typical)
     part, decays, rise = window_of(positions * weights[:, None], driven)
-    positions = positions[:, part] - positions[:, part].mean(axis=1, keepdims=True)
+    positions, gaps = positions[:, part] - positions[:, part].mean(axis=1, keepdims=True), gaps[:, part]
     if (count := positions.shape[1]) < FEWEST_TURNS:
         lasts = "the drive's flat top lasts" if driven else "the beam oscillates for"
-        raise CouplingError(f"too few turns: {lasts} {count}, and at least {FEWEST_TURNS} are needed")
+        raise NoBeamError(f"too few turns: {lasts} {count}, and at least {FEWEST_TURNS} are needed")
     tunes, patterns = _peaks(positions * weights[:, None], 0.2 if decays else 1.0)
     patterns /= weights[:, None]
-    gaps = np.abs((np.concatenate([tunes[0] - tunes[1:], tunes[0] + tunes, 2 * tunes[1:]]) + 0.5) % 1 - 0.5)
-    if gaps.min() * count < FEWEST_BEATS:
+    apart = np.abs((np.concatenate([tunes[0] - tunes[1:], tunes[0] + tunes, 2 * tunes[1:]]) + 0.5) % 1 - 0.5).min()
+    if (beats := apart * count) < FEWEST_BEATS:
         raise CouplingError(
             f"too few turns: lines at {' and '.join(f'{tune:.4f}' for tune in tunes)} take about "
-            f"{FEWEST_BEATS / max(gaps.min(), 0.1 / count):.0f} or more to tell apart, from each other and from their "
+            f"{int(FEWEST_BEATS * count / max(beats, 0.1)) + 1} or more to tell apart, from each other and from their "
             f"mirror images, and the beam oscillates for {count}"
         )
-    taper = tukey(count + 2, min(1.0, 6 / (gaps.min() * count)))[1:-1]
-    degree, spikes = (
-        int(np.clip(gaps.min() * count - 2, 0, min(2 if driven else MOST_DEGREE, count // 16))),
-        np.zeros(len(positions)),
-    )
+    taper = tukey(count + 2, min(1.0, 6 / beats))[1:-1]
+    degree = int(np.clip(beats - 2, 0, min(2 if driven else MOST_DEGREE, count // 16)))
+    spikes, present = np.zeros(len(positions)), np.maximum(1 - gaps.mean(axis=1), 1 / count)
     for stage in range(3):
         motion = _motion(positions, patterns, weights)
         if stage == 1:
@@ -104,11 +107,12 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
         tunes, smooth = _smooth(motion, tunes, taper, degree)
         basis = np.vstack([smooth.real, -smooth.imag, np.ones(count), np.linspace(-1, 1, count)])
         filters = np.linalg.solve(basis * taper @ basis.T, basis * taper)
+        _fill(positions, gaps, basis, taper)
         fitted = positions @ filters.T
         patterns = fitted[:, : len(tunes)] + 1j * fitted[:, len(tunes) : -2]
         if stage < 2:
             floor = LEAST_NOISE * np.median(np.linalg.norm(patterns, axis=1))
-            weights = 1 / np.hypot(np.sqrt(noise_power(positions - fitted @ basis)), floor)
+            weights = 1 / np.hypot(np.sqrt(noise_power(positions - fitted @ basis) / present), floor)
 
     motion, lines = _motion(positions, patterns, weights), []
     sign = f"the oscillation builds up over {rise} turns" * bool(rise)
@@ -124,7 +128,7 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
             sign = sign or f"the line at {tunes[k]:.4f} has another on one side only, at {partner:.4f}"
         tune, error = carrier or _tune(smooth[k], tunes[k], taper, blur[k] * gains[k])
         others = _faint_lines(motion[k], smooth, tunes, k) if driven else []
-        values = patterns[:, k], gains[k] / weights, leak * norms[other] / norms[k]
+        values = patterns[:, k], gains[k] / weights / np.sqrt(present), leak * norms[other] / norms[k]
         lines.append(Line(tunes[k], error, *values, others, tune - tunes[k], harmonics[k]))
     onset = (patterns @ smooth[:, :4]).real
     return Spectrum(lines, 1 / weights, spikes, decays, np.sqrt((onset**2).mean(axis=1)), sign)
@@ -152,7 +156,7 @@ def _peaks(scaled: Array, rounding: float) -> tuple[Array, Complex]:
         plane = np.linalg.qr(np.column_stack([pattern.real, pattern.imag]))[0]
         rest = rest - plane @ (plane.T @ rest)
     if not found:
-        raise CouplingError("the turns show no betatron oscillation above their noise")
+        raise NoBeamError("the turns show no betatron oscillation above their noise")
     return np.array(found) / size, spectra[:, found].astype(complex)
 
 
@@ -162,8 +166,17 @@ def _motion(positions: Array, patterns: Complex, weights: Array) -> Complex:
     return parts[: patterns.shape[1]] + 1j * parts[patterns.shape[1] :]
 
 
+def _fill(positions: Array, gaps: Array, basis: Array, taper: Array) -> None:
+    """Put into each channel's gaps what its other turns say."""
+    (rows,), size = np.nonzero(gaps.any(axis=1)), len(basis)
+    weights = ~gaps[rows] * taper
+    normal = (weights @ (basis[:, None] * basis).reshape(size**2, -1).T).reshape(-1, size, size)
+    parts = np.linalg.pinv(normal, hermitian=True) @ (positions[rows] * weights @ basis.T)[..., None]
+    positions[gaps] = (parts[..., 0] @ basis)[gaps[rows]]
+
+
 def _mend_spikes(positions: Array, patterns: Complex, motion: Complex) -> Array:
-    """Put the motion in the place of spikes and gaps, and return their part in each channel."""
+    """Put the motion in the place of spikes, and return their part in each channel."""
     rest = positions - np.hstack([patterns.real, -patterns.imag]) @ np.vstack([motion.real, motion.imag])
     sample = rest[:, :: rest.shape[1] // 256 + 1]
     rest -= (centre := np.median(sample, axis=1, keepdims=True))

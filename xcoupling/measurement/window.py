@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import binary_closing, binary_dilation, binary_opening, find_objects, label, uniform_filter1d
 
 from ..linear.symplectic import Array
 
@@ -16,6 +17,11 @@ ONSET, FADED, ON_RAMP = 0.25, 0.02, 0.7
 SLOW_RISE = 8
 # A ramp is cut off if it lowers the amplitude by this part within the turns, and then with this part of its length.
 NOTABLE_RAMP, RAMP_MARGIN = 0.03, 0.04
+# A turn shows no beam if what is no betatron motion in it is so many times the noise, this part of the turn itself,
+# and this part of the oscillation.
+GARBLED = (4.0, 0.7, 0.1)
+# So many such turns in a row, or this part of all, are too many to fill.
+MOST_FILLED = (3, 0.01)
 
 
 class Window(NamedTuple):
@@ -30,6 +36,28 @@ def noise_power(values: Array) -> Array:
     scale = np.abs(values).max() or 1.0
     powers = np.abs(fft.rfft((values * (window / scale)).astype(np.float32))[:, 2:]) ** 2
     return np.median(powers[:, :: powers.shape[1] // 512 + 1], axis=1) * scale**2 / (np.log(2) * window @ window)
+
+
+def with_beam(positions: Array) -> tuple[slice, NDArray[np.bool_]]:
+    """The best stretch of turns in which the BPMs follow a beam, and the few in it that are glitches or gaps."""
+    sample = positions[:: len(positions) // 128 + 1]
+    lost, moving = np.isnan(sample).mean(axis=0) > 0.75, np.nan_to_num(np.diff(sample))
+    sizes = np.quantile(np.abs(moving), 0.75, axis=1, keepdims=True)
+    moving /= np.maximum(sizes, np.median(sizes)) + np.finfo(float).tiny
+    moving = np.clip(moving, -(most := 3 * np.quantile(np.abs(moving), 0.75, axis=0)), most)  # one channel's spikes
+    whole = np.linalg.norm(moving, axis=0)
+    unit = moving / np.where(whole > 0, whole, 1.0)
+    powers, patterns = np.linalg.eigh(unit @ unit.T)
+    motion = np.linalg.norm(patterns[:, -4:][:, powers[-4:] > 0.02 * len(whole)].T @ moving, axis=0)
+    rest = np.sqrt(np.maximum(whole**2 - motion**2, 0.0))
+    noise, wrong = np.quantile(uniform_filter1d(rest, 8), 0.1), rest > GARBLED[1] * whole
+    wrong &= rest > max(GARBLED[0] * noise, GARBLED[2] * motion[~wrong].max(initial=0.0))
+    lost |= np.append(True, wrong) & np.append(wrong, True)
+    longest = np.ones(max(MOST_FILLED[0], int(MOST_FILLED[1] * len(lost))) + 1, bool)
+    away = binary_dilation(binary_opening(binary_closing(lost, longest[:3]) | lost, longest))
+    stretches = [found for (found,) in find_objects(label(~away)[0])]
+    turns = max(stretches, key=lambda one: (motion[one.start : one.stop - 1] ** 2).sum(), default=slice(0, 0))
+    return turns, lost[turns]
 
 
 def window_of(scaled: Array, driven: bool) -> Window:
