@@ -138,6 +138,41 @@ def test_repeated_magnets_get_errors_of_their_own_and_keep_their_knobs():
     assert len(set(before)) == 10 and [line[name].k1 for name in names] == pytest.approx(before / 2)
 
 
+def test_places_are_those_of_the_line_whose_repeated_magnets_are_parted():
+    line = of_repeated_cells()
+    line.replace_all_replicas()
+    for k, s in enumerate((2.0, 20.0, 30.0)):
+        line.insert(line.env.new(f"sq{k}", xt.Multipole, ksl=[0, 0]), at=s)
+    study = xcp.error_study(line, ROLLS, seeds=1, correct={"knobs": "sq.*", "at": "qd|sq0"})
+    with xcp.correct(parted := seeded(study, line, 0), "sq.*", at=r"qd\..*|sq0").tried():
+        assert xcp.twiss(parted).c_minus == pytest.approx(study.c_minus_after[0], rel=1e-4)
+
+
+def test_an_error_that_would_reach_a_follower_is_refused():
+    line, errors = fodo(), {"Quadrupole": {"k1_rel": 2e-3}}
+    line["qd.1"].k1 = line["qd.1"].k1 / line["qf.1"].k1 * line.ref["qf.1"].k1
+    study = xcp.error_study(line, errors, seeds=3)
+    assert study.qy.tolist() == pytest.approx(xcp.error_study(fodo(), errors, seeds=3).qy.tolist())
+    with pytest.raises(xcp.CouplingError, match="'qd.1' follows 'qf.1->k1'"):
+        study.apply_seed(line, 0)
+    with pytest.raises(xcp.CouplingError, match="'qd.1' follows 'qf.1->k1'"):
+        xcp.error_study(line, errors, seeds=1, correct={"knobs": "ksq[1-4]"})
+
+
+def test_gradient_errors_move_the_synchrotron_tune_in_the_fast_emittances():
+    line = xcp.load("dba", knobs={"vrf": 1e8})
+    study = xcp.error_study(line, {"Quadrupole": {"rot_s_rad": 1e-3, "k1_rel": 3e-3}}, seeds=4)
+    expected = [xcp.equilibrium(seeded(study, line, seed), 0.0).gemitt_2 for seed in range(4)]
+    assert study.attrs["full_path"] == 0
+    assert_allclose(study.gemitt_2, expected, rtol=1e-4)
+
+
+def test_the_order_holds_for_each_attribute_where_a_key_comes_again():
+    errors = [ROLLS, {"qf.*": {"rot_s_rad": 0, "k1": 1e-3}}, {"Quadrupole": {"k1_rel": 0}}]
+    line = seeded(xcp.error_study(fodo(), errors, seeds=1), fodo(), 0)
+    assert line["qf.2"].rot_s_rad == 0 != line["qd.2"].rot_s_rad and line["qf.2"].k1 == fodo()["qf.2"].k1
+
+
 def test_the_last_key_holds_and_other_families_keep_their_draws():
     line = fodo()
     both = seeded(xcp.error_study(line, ROLLS | {"qd.*": {"rot_s_rad": 0}}, seeds=1), line, 4)

@@ -119,6 +119,8 @@ def test_skew_sextupoles_cancel_chromatic_coupling(knobs, places, gain):
     assert correction.success and "sf.1->k2s" in correction.settings
     assert chromatic_slope(line).mean() < before.mean() / gain
     assert xcp.twiss(line, chrom=True).dc_minus < (1e-2 if places else 1e-4) * correction.before["dc_minus"]
+    (panel,) = (ax for ax in correction.plot().figure.axes if ax.get_ylabel() == "|df1001|")
+    assert panel.lines[0].get_ydata() == pytest.approx(before, rel=1e-2, abs=1e-3)
 
 
 def test_skews_and_skew_sextupoles_work_together():
@@ -172,6 +174,16 @@ def test_madx_and_load_read_the_skews_of_magnets(bv, tmp_path):
     line.to_json(tmp_path / "ring.json")
     assert abs(xcp.twiss(xcp.load(tmp_path / "ring.json", path))["f1001", "qf2"]) < 1e-8
     assert abs(xcp.twiss(xcp.load(lattice, path))["f1001", "qf2"]) < 1e-5  # a skew one is loaded with finer steps
+
+
+def test_a_skew_in_a_solenoid_reaches_load(tmp_path):
+    (lattice := tmp_path / "ring.madx").write_text(
+        LATTICE.format(bv=1).replace("s2: sextupole", "s2: solenoid, ks=0.01")
+    )
+    correction = xcp.correct(xcp.load(lattice), ["s2", "m2"], terms="difference", regularisation=0)
+    with pytest.warns(xcp.CouplingWarning, match="only its PTC"):
+        correction.write(path := tmp_path / "skews.str")
+    assert xcp.twiss(xcp.load(lattice, path)).c_minus < 1e-8
 
 
 def test_skews_in_thick_sextupoles_reach_load_and_ptc(tmp_path):

@@ -121,7 +121,8 @@ def test_the_line_is_left_alone_and_the_result_is_a_table(tmp_path):
     line = coupled_fodo()
     line["ksq2"], line["spare"] = "0.001 + ksq1", 0.0
     before = definitions(line), str(line.ref["qf.1"].k1.xdeps.expr)
-    found = xcp.response(line, ["ksq1", "ksq2", "qf.1->k1", "spare"], at=["qd.2", "start"])
+    with pytest.warns(xcp.CouplingWarning, match="'ksq2' follows 'ksq1'"):
+        found = xcp.response(line, ["ksq1", "ksq2", "qf.1->k1", "spare"], at=["qd.2", "start"])
     assert (definitions(line), str(line.ref["qf.1"].k1.xdeps.expr)) == before
     assert found.f1001["ksq1"].to_numpy() == pytest.approx(xcp.response(line, "sq1", at=["qd.2", "start"]).f1001["sq1"])
     assert not found.f1001["spare"].any() and "2 places" in repr(pickle.loads(pickle.dumps(found)))
@@ -163,3 +164,15 @@ def test_bad_choices_name_their_cause(arguments, cause):
     line.insert("twice", at=13.6)
     with pytest.raises(xcp.CouplingError, match=cause):
         xcp.response(line, **{"knobs": "ksq1"} | arguments)
+
+
+def test_a_knob_that_follows_another_is_held_with_a_warning():
+    line = fodo()
+    alone = xcp.response(line, "kqf").qx["kqf"]
+    with pytest.warns(xcp.CouplingWarning, match="'qf.1->k1' follows 'kqf', and is held"):
+        assert xcp.response(line, ["qf.1->k1", "kqf"]).qx.sum() == pytest.approx(alone)
+
+
+def test_a_bends_field_that_follows_its_angle_is_no_knob():
+    with pytest.raises(xcp.CouplingError, match=r"holds 'from_h'.*knl\[0\]"):
+        xcp.response(xcp.load("dba"), "mb.1->k0")

@@ -60,9 +60,7 @@ def _pool(workers: int) -> Iterator[ProcessPoolExecutor | None]:
 
 def run_errors(options: Namespace) -> Result:
     _require_knobs(options)
-    line, errors = line_of(options), dict[Any, dict[str, float]]()
-    for elements, attribute, rms in options.error:
-        errors[elements] = errors.pop(elements, {}) | {attribute: rms}
+    line, errors = line_of(options), [{elements: {attribute: rms}} for elements, attribute, rms in options.error]
     orbit = {name: chosen for name in ("monitors", "correctors") if (chosen := getattr(options, name))}
     with _pool(options.workers) as pool:
         study = error_study(

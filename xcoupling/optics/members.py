@@ -55,13 +55,15 @@ OF_THE_WHOLE = ("R_matrix", "particle_on_co")
 
 _CHROMATIC = (
     *("dqx", "dqy", "ddqx", "ddqy", "momentum_compaction_factor", "slip_factor", "slip_factor_dzeta_ddelta"),
-    *(f"dc_{term}{part}" for term in ("minus", "plus") for part in ("", "_real", "_imag")),
     *(f"{name}{plane}_chrom" for name in "abw" for plane in "xy"),
-    *("dmux", "dmuy", "dzeta", "df1001", "df1010", *SECOND_DISPERSION),
+    *("dc_minus", "dc_plus", "dmux", "dmuy", "dzeta", "df1001", "df1010", *SECOND_DISPERSION),
 )
 _STRENGTHS = (*(f"k{order}{skew}l" for order in range(6) for skew in ("", "s")), "hkick", "vkick", "ks", "length")
 _ADVICE = {
     "needs twiss(line, chrom=True)": _CHROMATIC,
+    "needs twiss(line, chrom=True), in a table that is not reversed": (
+        *(f"dc_{term}_{part}" for term in ("minus", "plus") for part in ("real", "imag")),
+    ),
     "needs twiss(line, strengths=True), or add_strengths()": (*_STRENGTHS, "angle", "rot_s_rad", "parent_name"),
     "belongs to the longitudinal mode, which only xtrack's six-dimensional twiss has": (
         *("qs", "bets0", "muzeta", "phizeta", "nuzeta", "dx_zeta", "dpx_zeta", "dy_zeta", "dpy_zeta"),

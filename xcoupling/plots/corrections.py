@@ -12,7 +12,7 @@ from .axes import figure_or_new, legend_above
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-LABELS = {"f1001": "|f1001|", "f1010": "|f1010|", "dy": "dy [m]"}
+LABELS = {"f1001": "|f1001|", "f1010": "|f1010|", "dy": "dy [m]", "df1001": "|df1001|"}
 MOST_NAMED = 16
 
 

@@ -37,7 +37,7 @@ def error_study(study: pd.DataFrame, ax: Axes | None = None, *, column: str | No
         ax.set_xscale("log")
         edges = np.geomspace(pooled.min(), pooled.max(), 2 * bins)
     else:
-        edges = np.histogram_bin_edges(pooled, bins)
+        edges = np.histogram_bin_edges(pooled if np.ptp(pooled) else pooled[0] * np.array([0.0, 2.0]), bins)
         ax.ticklabel_format(axis="x", scilimits=(-3, 5), useMathText=True)
     for (name, values), colour, style in zip(samples.items(), ("0.45", "C0"), STYLES[1:], strict=False):
         ax.hist(values, edges.tolist(), color=colour, alpha=0.55, label=f"{name}: median {values.median():.3g}")

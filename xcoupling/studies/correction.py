@@ -106,7 +106,7 @@ class Correction:
         write_strengths(path, self._line, settings, ["Coupling correction by xcoupling", *results])
 
     def plot(self, figure: Any = None) -> Axes:
-        """Draw f1001, f1010 and a known dy before and after, above each knob's change. Returns the top axes."""
+        """Draw f1001, f1010, a known dy and a corrected df1001, above each knob's change. Returns the top axes."""
         from ..plots.corrections import plot_correction
 
         if self._curves is None:
@@ -254,4 +254,6 @@ def _curves(before: Reading, after: Reading) -> pd.DataFrame:
         local = coupling_functions(reading.optics.v)
         columns |= {f"{name}_{when}": np.abs(local[name]) for name in ("f1001", "f1010")}
         columns[f"dy_{when}"] = vertical_dispersion(reading.optics)
+        if reading.df1001 is not None:
+            columns[f"df1001_{when}"] = np.abs(reading.df1001)
     return pd.DataFrame(columns)

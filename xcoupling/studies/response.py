@@ -13,6 +13,7 @@ from ..linear.symplectic import Array
 from ..optics.periodic import PeriodicOptics, periodic_optics
 from ..optics.perturbation import Perturbation, frame_of
 from ..tracking.changes import Through, knob_changes
+from ..tracking.expressions import first_follower
 from ..tracking.knob_choice import chosen_knobs
 from ..tracking.knobs import Knob, restoring, turn
 from ..tracking.ring import whole_ring
@@ -77,6 +78,11 @@ def response(
     handles, ring = chosen_knobs(line, knobs), whole_ring(line, None, delta0)
     rows = np.array([] if at is None else places(ring.tracker, at), int)
     optics = periodic_optics(ring, not disable_apertures)
+    if pair := first_follower(line, handles):
+        warn(
+            f"{pair[1]!r} follows {pair[0]!r}, and is held while that is turned, as both are knobs here. For all that "
+            f"{pair[0]!r} does, ask for it without its followers"
+        )
     with restoring(handles):
         turn(handles, [knob.value for knob in handles])  # so that none follows another
         found = perturbation(line, optics, handles, np.zeros(len(handles)))

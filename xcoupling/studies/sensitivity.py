@@ -37,6 +37,7 @@ class Reading(NamedTuple):
     sizes: dict[str, float]  # for each term, its modulus or the largest at the places
     summary: dict[str, float]
     optics: PeriodicOptics
+    df1001: Complex | None  # at every row, if the chromatic term is read
 
 
 class Slopes(NamedTuple):
@@ -110,7 +111,7 @@ class Measure:
             dy = vertical_dispersion(optics)[rows]
             conditions["dispersion"], summary["dy"] = self._per_dy(optics) * dy, float(np.abs(dy).max())
             sizes["dispersion"] = float(np.abs(conditions["dispersion"]).max())
-        return Reading(conditions, sizes, summary, optics)
+        return Reading(conditions, sizes, summary, optics, columns["df1001"] if "chromatic" in self.terms else None)
 
     def _per_dy(self, optics: PeriodicOptics) -> Array:
         v = optics.v[..., self.rows]

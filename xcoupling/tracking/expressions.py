@@ -93,6 +93,16 @@ def driven_names(line: xt.Line, knob: Knob) -> set[str] | None:
     return {_path(one)[1] for one in targets} if all(_is_strength(line, one) for one in targets) else None
 
 
+def first_follower(line: xt.Line, knobs: list[Knob]) -> tuple[str, str] | None:
+    """The names of one of the knobs and of another whose expression depends on it, if there are such."""
+    followers = {part.ref: knob.name for knob in knobs for part in knob.parts if part.ref._expr is not None}
+    for knob in knobs if followers else ():
+        for task in line.env.ref_manager.find_tasks([part.ref for part in knob.parts]):
+            if followers.get(task.taskid, knob.name) != knob.name:
+                return knob.name, followers[task.taskid]
+    return None
+
+
 def _path(ref: Any) -> tuple[Any, ...]:
     """The container that a reference starts from, and its first two keys."""
     keys: list[Any] = [None, None]

@@ -46,7 +46,8 @@ class Knob:
         else:
             raise unknown_name("knob", name, line.vars.keys())
         if not isinstance(self.ref._value, int | float | np.number):
-            raise CouplingError(f"the knob {name!r} holds {self.ref._value!r:.40}, which is not a number")
+            advice = ": a change of a bend's field is its knl[0], in rad" * (self.field == "k0")
+            raise CouplingError(f"the knob {name!r} holds {self.ref._value!r:.40}, which is not a number{advice}")
 
     @property
     def parts(self) -> list[Knob]:
@@ -156,6 +157,7 @@ def field_of(line: xt.Line, name: str, attribute: str = "") -> str | None:
     own = isinstance(getattr(element, attribute, None), float)
     if not (strength := re.fullmatch(r"k(\d)(s?)", attribute)):
         return attribute if own else None
+    own = own or isinstance(getattr(element, attribute, None), str)  # a bend's k0 that follows its angle
     in_array = field_of(line, name, f"k{strength[2] or 'n'}l[{strength[1]}]")
     if in_array and not (own and named) and _reference(line, name, in_array)._expr is not None:
         return in_array

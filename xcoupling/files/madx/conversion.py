@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from itertools import zip_longest
+from typing import Any
 
 import xtrack as xt
 
@@ -161,7 +162,12 @@ def _deflector(magnet: Magnet, horizontal: Quantity, vertical: Quantity) -> Part
 def _solenoid(magnet: Magnet) -> list[Part]:
     thick = magnet.now("l") if magnet.element.fixed_length is None else magnet.element.fixed_length
     if thick or equals(magnet["ksi"], 0):
-        return [magnet.placed(xt.UniformSolenoid, length=magnet.length, ks=magnet.felt(magnet["ks"]))]
+        fields: dict[str, Any] = {
+            key: values
+            for key, values in zip(("knl", "ksl"), magnet.errors(), strict=True)
+            if not all(equals(one, 0) for one in values)
+        }
+        return [magnet.placed(xt.UniformSolenoid, length=magnet.length, ks=magnet.felt(magnet["ks"]), **fields)]
     # A thin one turns the beam by ksi/2 and focuses it by ks ksi/4.
     angle = magnet.felt(magnet["ksi"]) / 2.0
     cos, sin, lens = (

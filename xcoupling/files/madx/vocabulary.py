@@ -84,7 +84,7 @@ LEFT_OUT_BY_TWISS = {
 }
 # A variable that, unless it is 0, has the magnets below keep their knl and ksl, as in PTC.
 THICK_MULTIPOLES = "xcoupling_thick_multipoles"
-THICK_MAGNETS = _words("sbend rbend quadrupole sextupole octupole")
+THICK_MAGNETS = _words("sbend rbend quadrupole sextupole octupole solenoid")
 # The orders of the normal and the skew field errors that MAD-X's twiss applies. A multipole takes all.
 ERROR_ORDERS = {
     **dict.fromkeys(("sbend", "rbend"), ((0, 1, 2), ())),
@@ -92,6 +92,7 @@ ERROR_ORDERS = {
     "quadrupole": ((1,), (1,)),
     "sextupole": ((2,), (2,)),
     "octupole": ((3,), (3,)),
+    "solenoid": ((), ()),
 }
 
 LISTS = _words("knl ksl pnl psl add_angle patch_ang patch_trans current xma yma l_int l_phy")

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xtrack as xt
@@ -24,7 +24,9 @@ RELATIVE, BEND_FIELD = "_rel", "k0_rel"
 # In rad or m. An rms above this was probably meant in mrad or mm.
 IMPLAUSIBLE = 0.05
 
-Recipe = Mapping[Selector, Mapping[str, float]]
+Layer = Mapping[Selector, Mapping[str, float]]
+Recipe = Layer | Sequence[Layer]
+Plain = list[dict[str, dict[str, float]]]
 
 
 class Error(NamedTuple):
@@ -64,15 +66,20 @@ class Draws:
         return np.clip(ndtri(tail + (1 - 2 * tail) * uniform), -self.cut, self.cut)
 
 
-def plain_recipe(recipe: Recipe) -> dict[str, dict[str, float]]:
-    """Checked, and in strings and floats."""
-    if not (
-        isinstance(recipe, Mapping) and recipe and all(isinstance(one, Mapping) and one for one in recipe.values())
-    ):
+def _filled(given: object) -> bool:
+    return isinstance(given, Mapping) and bool(given)
+
+
+def plain_recipe(recipe: Recipe) -> Plain:
+    """Checked, and in strings and floats. A key that comes again starts a new dict, which keeps the order."""
+    layers: Sequence[Any] = recipe if isinstance(recipe, list | tuple) and recipe else [recipe]
+    if not all(_filled(layer) and all(map(_filled, layer.values())) for layer in layers):
         example = "{'Quadrupole': {'rot_s_rad': 2e-4}}"
         raise CouplingError(f"errors must map elements to the rms of attributes, as in {example}, not {recipe!r:.60}")
-    plain: dict[str, dict[str, float]] = {}
-    for key, sizes in recipe.items():
+    plain: Plain = [{}]
+    for key, sizes in (item for layer in layers for item in layer.items()):
+        if plain[-1].keys() & set(listed(key)):
+            plain.append({})
         for attribute, size in sizes.items():
             if (rms := single(f"the rms of {attribute}", size)) < 0:
                 raise CouplingError(f"the rms of {attribute} cannot be negative, as {rms:g} is")
@@ -81,16 +88,16 @@ def plain_recipe(recipe: Recipe) -> dict[str, dict[str, float]]:
             if rms > IMPLAUSIBLE and str(attribute).startswith(("rot_", "shift_")):
                 warn(f"{attribute} has an rms of {rms:g}, in rad or m: was that meant in mrad or mm?")
             for selector in listed(key):
-                plain.setdefault(selector, {})[str(attribute)] = rms
+                plain[-1].setdefault(selector, {})[str(attribute)] = rms
     return plain
 
 
-def draws_of(line: xt.Line, tracker: Tracker, recipe: dict[str, dict[str, float]], cut: float) -> Draws:
+def draws_of(line: xt.Line, tracker: Tracker, recipe: Plain, cut: float) -> Draws:
     """Where several keys give a magnet the same attribute, the last one holds."""
     if not single("cut", cut) > 0:
         raise CouplingError(f"cut is the number of sigmas at which the Gaussians end, and cannot be {cut!r}")
-    errors, streams = dict[tuple[int, str], Error](), {}
-    for key, sizes in recipe.items():
+    errors, streams = dict[tuple[int, str | None], Error](), {}
+    for key, sizes in (item for layer in recipe for item in layer.items()):
         magnets = members(tracker, key)
         for attribute, rms in sizes.items():
             found = [(name, rows[_having(line, tracker.names[rows], attribute)]) for name, rows in magnets]
@@ -99,7 +106,8 @@ def draws_of(line: xt.Line, tracker: Tracker, recipe: dict[str, dict[str, float]
             _check_roll(line, tracker, found, attribute)
             streams[stream := zlib.crc32(f"{key} {attribute}".encode())] = len(found)
             for position, (name, rows) in enumerate(found):
-                errors[rows[0], attribute] = Error(name, attribute, rms, rows, stream, position)
+                number = address(line, tracker.names[rows[0]], attribute)
+                errors[rows[0], number] = Error(name, attribute, rms, rows, stream, position)
     kept = [error for error in errors.values() if error.rms]
     return Draws(kept or list(errors.values()), streams, float(cut))
 

@@ -11,6 +11,15 @@ from ...optics.damping import dispersive_frame, emitted
 from ...optics.equilibrium import FLAT, Beam, labelled_modes
 from ...tracking.memory import Indices
 from ...tracking.probes import DELTA, ZETA
+from ...tracking.transfer import Transfer
+
+
+def gained_slip(beam: Beam, other: Transfer, rows: Indices) -> Array:
+    """What these elements add to dzeta/dδ in another pass, in the turn's coordinates. It moves the synchrotron tune."""
+    known, ends = beam.optics.transfer, np.concatenate([rows, rows + 1])
+    axes, moved = (np.moveaxis(one.maps[..., ends], -1, 0) @ beam.turn.frame for one in (known, other))
+    before, after = np.split(np.linalg.solve(axes, moved), 2)
+    return (after @ np.linalg.inv(before))[:, ZETA, DELTA]
 
 
 class SeedEmittances:
@@ -43,11 +52,12 @@ class _Turns:
     def _frames(self, w: Array, dispersion: Array) -> Array:
         return dispersive_frame(w, dispersion * self.ring.frame[DELTA, DELTA])
 
-    def add(self, chunk: slice, changes: Array) -> None:
+    def add(self, chunk: slice, changes: Array, slips: Array) -> None:
         """Go through some magnets, whose `changes` are (rows, seeds, 4, 5), and through the section after each."""
         ring, behind = self.ring, self.ring.behind[chunk, None]
-        kicks = conjugate6(behind) @ self._frames(changes[..., :4] + np.eye(4), changes[..., 4]) @ behind
-        for section, kick in enumerate(kicks, chunk.start + 1):
+        kicks = self._frames(changes[..., :4] + np.eye(4), changes[..., 4])
+        kicks[..., ZETA, DELTA] = slips
+        for section, kick in enumerate(conjugate6(behind) @ kicks @ behind, chunk.start + 1):
             self.product = kick @ self.product
             if ring.damping[section].any():
                 inverse = conjugate6(self.product)

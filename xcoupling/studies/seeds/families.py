@@ -18,7 +18,7 @@ from .machine import Machine
 # Rows at which dy and mode 2's dispersion are sampled.
 SAMPLES = 100
 # A variance below this is rounding.
-NOTHING = 1e-22
+NOTHING = 1e-16
 
 
 def error_changes(machine: Machine, frame: Frame) -> Changes:

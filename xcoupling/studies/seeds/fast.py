@@ -24,7 +24,7 @@ from ...optics.periodic import PeriodicOptics, noise_of
 from ...tracking.changes import Changes, Frame
 from ...tracking.memory import Indices
 from ...tracking.probes import DELTA
-from .emittances import SeedEmittances
+from .emittances import SeedEmittances, gained_slip
 from .machine import Machine
 from .rows import COLUMNS, DOUBTFUL, Rows
 
@@ -51,14 +51,15 @@ def fast_rows(machine: Machine, optics: PeriodicOptics, frame: Frame, beam: Beam
         return None
     slots = np.array([attributes.index(error.attribute) for error in errors])
     rows = np.unique(np.concatenate([error.rows for error in errors]))
-    nodes = np.zeros((3,) * len(attributes) + (len(rows), 4, 8))
+    nodes = np.zeros((3,) * len(attributes) + (len(rows), 4, 9))
     with machine.borrowed(lasting=False):
         for signs in list(product((0, 1, -1), repeat=len(attributes)))[1:]:
             machine.set(cut * np.array(signs)[slots], lasting=False)
             try:
-                nodes[signs] = found = frame.gained(frame.again(), rows)
+                nodes[signs][..., :8] = found = frame.gained(passed := frame.again(), rows)
             except CouplingError:
                 return None
+            nodes[signs][:, 0, 8] = gained_slip(beam, passed, rows) if beam else 0.0
             moves = np.linalg.norm(found[..., 5]) > cut * NO_KICKS or np.abs(found[..., 7]).max() > 1e-9
             if moves or not np.linalg.norm(found[..., :4]) < cut * STRONGEST:
                 return None
@@ -67,13 +68,15 @@ def fast_rows(machine: Machine, optics: PeriodicOptics, frame: Frame, beam: Beam
     owners = np.full((len(attributes), len(rows)), len(errors))
     for k, error in enumerate(errors):
         owners[slots[k], np.searchsorted(rows, error.rows)] = k
-    return FastRows(machine, optics, frame, beam, rows, owners, nodes.reshape(-1, len(rows), 4, 8)[1:, ..., :5])
+    parts = nodes.reshape(-1, len(rows), 4, 9)[1:]
+    return FastRows(machine, optics, frame, beam, rows, owners, parts[..., :5], parts[..., 0, 8])
 
 
 class FastRows:
     """Holds only arrays, so it is light to send.
 
-    `owners` (attributes, rows) are the errors of each row, and `parts` (terms, rows, 4, 5) go with `_weights`.
+    `owners` (attributes, rows) are the errors of each row, and `parts` (terms, rows, 4, 5) go with `_weights`, as do
+    the `slips` (terms, rows).
     """
 
     def __init__(
@@ -85,13 +88,14 @@ class FastRows:
         rows: Indices,
         owners: Indices,
         parts: Array,
+        slips: Array,
     ) -> None:
         self.draws, self.rows, self.owners, self.parts = machine.draws, rows, owners, parts
         transfer, self.w, self.tunes = optics.transfer, optics.normal_form.W, optics.tunes
         self.matrix, self.noise = transfer.matrix, noise_of(transfer)
         rolls = [error.rms * error.attribute.startswith("rot_s") for error in self.draws.errors]
         self.angles = np.array([*rolls, 0.0])[:, None]
-        self.emittances = beam and SeedEmittances(beam, rows)
+        self.emittances, self.slips = beam and SeedEmittances(beam, rows), slips
 
         # Between two magnets with errors the modes keep their coordinates, so sums over the rows there are done once.
         starts, axes = np.append(0, rows + 1), frame.axes(slice(None))
@@ -162,7 +166,8 @@ class FastRows:
         radiation = self.emittances and self.emittances.start(len(wanted))
         for chunk, changes, _ in self._walk(u, weights):
             if radiation:
-                radiation.add(chunk, np.moveaxis(changes[..., wanted], -1, 1))
+                slips = np.einsum("tr,rtn->rn", self.slips[:, chunk], weights[chunk])[:, wanted]
+                radiation.add(chunk, np.moveaxis(changes[..., wanted], -1, 1), slips)
         turn = inverse @ self.matrix @ self.w @ np.moveaxis(u, -1, 0)
         modes = blocks.modes(np.moveaxis(self.w @ turn[..., :4] @ inverse, 0, -1), 0.0, noise_floor=self.noise)
         stable = modes.kind == 0

@@ -11,7 +11,9 @@ import numpy as np
 import xtrack as xt
 
 from ...errors import ClosedOrbitError, CouplingError, unknown_name
+from ...files.text import listing
 from ...linear.symplectic import Array
+from ...tracking.expressions import driven_names
 from ...tracking.knobs import Knob, is_integrated, knobs_of, restoring
 from ...tracking.selection import holder, places
 from ...tracking.slices import whole_magnets
@@ -20,8 +22,10 @@ from .draws import RELATIVE, Draws, address
 
 # A seed whose orbit cannot be found at once gets its errors in so many steps, with a correction after each.
 RAMP = 8
+STEERING = ("monitors", "correctors", "monitor_names_x", "monitor_names_y", "corrector_names_x", "corrector_names_y")
+PLACES = {"at", *STEERING}
 ORBIT_OPTIONS = (
-    *("monitors", "correctors", "monitor_names_x", "monitor_names_y", "corrector_names_x", "corrector_names_y"),
+    *STEERING,
     *("n_micado", "n_singular_values", "rcond", "n_iter", "corrector_limits_x", "corrector_limits_y"),
 )
 
@@ -37,8 +41,21 @@ def shared_magnets(line: xt.Line, tracker: Tracker, draws: Draws) -> list[int]:
     return sorted({int(of_row[row]) for row in rows if users[holders[row]] > 1})
 
 
-def separate(line: xt.Line, tracker: Tracker, magnets: list[int]) -> None:
-    """Give each of these magnets elements of its own, which follow the same knobs. 'qf::2' becomes 'qf.2'."""
+def require_no_followers(line: xt.Line, tracker: Tracker, draws: Draws) -> None:
+    """An error that lasts goes through the expressions, and would reach an element that follows its magnet."""
+    names = {address(line, name, error.attribute) for error in draws.errors for name in tracker.names[error.rows]}
+    for knob in knobs_of(line, sorted(map(str, names)), allow_elements=True):
+        if others := (driven_names(line, knob) or set()) - {knob.element}:
+            raise CouplingError(
+                f"{min(others)!r} follows {knob.name!r}, and would take on its error: let both follow a variable"
+            )
+
+
+def separate(line: xt.Line, tracker: Tracker, magnets: list[int], *options: dict[str, Any] | None) -> None:
+    """Give each of these magnets elements of its own, which follow the same knobs. 'qf::2' becomes 'qf.2'.
+
+    The line's steering lists, and the places in the `options`, are renamed with them.
+    """
     env, names, (of_row, _, wholes, _) = line.env, list(line.element_names), whole_magnets(tracker, tracker.positions)
 
     def unused(name: str) -> str:
@@ -65,6 +82,18 @@ def separate(line: xt.Line, tracker: Tracker, magnets: list[int]) -> None:
         names[row] = own
     line.discard_tracker()
     line.element_names = names
+    renamed = Tracker(line, quiet=True).names
+
+    def translated(chosen: Any) -> Any:
+        try:
+            return None if chosen is None else renamed[places(tracker, chosen)].tolist()
+        except CouplingError:  # it may mean the new names
+            return chosen
+
+    for name in (f"steering_{kind}_{plane}" for kind in ("monitors", "correctors") for plane in "xy"):
+        setattr(line, name, translated(getattr(line, name)))
+    for given in filter(None, options):
+        given.update({key: translated(given[key]) for key in given.keys() & PLACES})
 
 
 class Machine:
@@ -97,11 +126,10 @@ class Machine:
     def idle(self) -> list[str]:
         """The relative errors of strengths that are 0 in all their magnets."""
         errors, acting = self.draws.errors, {self.draws.errors[k].stream for k in self.owners[self.sigmas != 0]}
-        return list(
-            {
-                one.stream: f"{one.attribute} of {one.family}" for one in errors if one.rms and one.stream not in acting
-            }.values()
-        )
+        idle: dict[str, dict[str, None]] = {}
+        for one in (one for one in errors if one.rms and one.stream not in acting):
+            idle.setdefault(one.attribute, {})[one.family] = None
+        return [f"{attribute} of {listing(families)}" for attribute, families in idle.items()]
 
     @property
     def sigmas(self) -> Array:

@@ -31,7 +31,7 @@ from .dispatch import Job, executor_of, results
 from .draws import Recipe, draws_of, plain_recipe
 from .families import error_changes, family_shares
 from .fast import BLOCK, FastRows, fast_rows
-from .machine import Machine, separate, shared_magnets
+from .machine import Machine, require_no_followers, separate, shared_magnets
 from .rows import COLUMNS, DOUBTFUL, OPTICS, RealRows
 
 # In eV: lighter particles than this are electrons or positrons.
@@ -40,6 +40,8 @@ HEAVY = 1e6
 AGREEMENT = np.array([(2e-7, 0)] * 2 + [(1e-8, 1e-4)] * 2 + [(1e-7, 1e-3)] + [(1e-7, 0)] * 2 + [(1e-19, 5e-3)] * 2).T
 # A worker's batch should take about so many seconds, unless that leaves fewer batches than the second.
 BATCH_SECONDS, FEWEST_BATCHES = 2.0, 64
+# In m: an orbit that is rounding.
+NO_ORBIT = 1e-11
 MOST_SEEDS, MOST_WARNINGS = 10**8, 3
 
 
@@ -49,7 +51,7 @@ class ErrorStudy(pd.DataFrame):
     Attributes
     ----------
     families
-        Each family's share in the mean square of `c_minus`, `c_plus` and `dy_rms`, and in the mean of `gemitt_2`.
+        Each family's share in what the errors add to `gemitt_2`, and to the squares of `c_minus`, `c_plus`, `dy_rms`.
     settings
         What `apply_seed` needs to draw a seed again.
     """
@@ -66,13 +68,15 @@ class ErrorStudy(pd.DataFrame):
         """
         settings, tracker = self.settings, Tracker(line, quiet=True)
         with collected_warnings():
-            draws = draws_of(line, tracker, settings["errors"], settings["cut"])
+            draws = draws_of(line, tracker, plain_recipe(settings["errors"]), settings["cut"])
         if draws.streams != settings["streams"]:
             raise CouplingError("this line has other magnets than the study's, so the seed would not be the same ring")
         values = draws(whole("seed", seed, 0))[:, 0]
+        require_no_followers(line, tracker, draws)
+        orbit = _orbit_options(settings["correct_orbit"])
         if shared := shared_magnets(line, tracker, draws):
-            separate(line, tracker, shared)
-        Machine(line, draws, settings["correct_orbit"], settings["delta0"]).give(values, lasting=True)
+            separate(line, tracker, shared, orbit)
+        Machine(line, draws, orbit, settings["delta0"]).give(values, lasting=True)
 
     def summary(self) -> pd.DataFrame:
         """The mean, the median, the 95% quantile and the largest of each quantity, over the stable seeds."""
@@ -83,7 +87,7 @@ class ErrorStudy(pd.DataFrame):
             "95%": values.quantile(0.95),
             "largest": values.max(),
         }
-        return pd.DataFrame(columns).query("largest > 0")
+        return pd.DataFrame(columns)[values.max() > NO_ORBIT * values.columns.str.contains("^[xy]_rms")]
 
     def __repr__(self) -> str:
         return "\n".join([repr(pd.DataFrame(self)), *main_families(self)])
@@ -117,7 +121,7 @@ def error_study(
     ----------
     errors
         For elements by type, name or pattern, the rms of attributes: `{"Quadrupole": {"rot_s_rad": 2e-4}}`. One that
-        ends in "_rel", such as "k1_rel", is a part of the present strength.
+        ends in "_rel", such as "k1_rel", is a part of the present strength. Or a list of such dicts.
     seeds
         How many, from 0 on, or which.
     cut
@@ -131,21 +135,23 @@ def error_study(
         Any `concurrent.futures` executor, or a Dask client.
     """
     recipe, numbers, executor = plain_recipe(errors), _seeds(seeds), executor_of(executor)
-    orbit = _orbit_options(correct_orbit)
+    orbit, options = _orbit_options(correct_orbit), _correction_options(correct)
     with collected_warnings() as known:
         optics, beam = _without_errors(line, delta0, not disable_apertures)
     for message in dict.fromkeys(known):
         warn(message)
     tracker = optics.transfer.stretch.tracker
     draws = draws_of(line, tracker, recipe, cut)
+    if orbit is not None or options is not None:
+        require_no_followers(line, tracker, draws)
     with collected_warnings():
         if (shared := shared_magnets(line, tracker, draws)) or orbit is not None:
-            _require_own_knobs(line, tracker, shared, correct)
+            _require_own_knobs(line, tracker, shared, options)
             line = line.copy()
             line.configure_radiation(None)
-            separate(line, Tracker(line), shared)
+            separate(line, Tracker(line), shared, *[orbit, options] * bool(shared))
             optics, beam = _without_errors(line, delta0, not disable_apertures)
-        design, options = optics.transfer.orbit[::2].copy(), _correction_options(correct)
+        design = optics.transfer.orbit[::2].copy()
         real = RealRows(line, draws, design, float(delta0), not disable_apertures, beam is not None, orbit, options)
         machine, frame, began = real.machine, frame_of(optics), time.perf_counter()
         if options is not None:
@@ -172,7 +178,8 @@ def error_study(
     study = _table(numbers[run.done], run.values[run.done], beam is not None)
     study.attrs.update(delta0=float(delta0), cut=draws.cut, full_path=run.tracked, interrupted=not run.done.all())
     study.families = families
-    study.settings = {"errors": recipe, "cut": cut, "streams": draws.streams, "correct_orbit": orbit, "delta0": delta0}
+    study.settings = {"errors": recipe if len(recipe) > 1 else recipe[0], "cut": cut, "streams": draws.streams}
+    study.settings |= {"correct_orbit": _orbit_options(correct_orbit), "delta0": delta0}
     return study
 
 
@@ -213,9 +220,9 @@ def _correction_options(given: Mapping[str, Any] | None) -> dict[str, Any] | Non
     return dict(given)
 
 
-def _require_own_knobs(line: xt.Line, tracker: Tracker, shared: list[int], given: Mapping[str, Any] | None) -> None:
+def _require_own_knobs(line: xt.Line, tracker: Tracker, shared: list[int], options: Mapping[str, Any] | None) -> None:
     """Parting a magnet that is a knob would give the correction more knobs than the machine has."""
-    if not (shared and (options := _correction_options(given))):
+    if not (shared and options):
         return
     knobs = [
         knob for name in ("knobs", "tune_knobs") if options.get(name) for knob in chosen_knobs(line, options[name])
