@@ -16,6 +16,8 @@ from support.turns import (
     read,
     tracked,
 )
+from xcoupling.measurement.model import model_of
+from xcoupling.measurement.priors import Priors
 
 pytestmark = pytest.mark.filterwarnings("error::xcoupling.CouplingWarning")
 QUIET = Bpms(noise=1e-5)
@@ -230,3 +232,13 @@ def test_a_drive_that_is_not_linear_is_named_and_its_errors_cover_that(design, k
     with pytest.warns(xcp.CouplingWarning, match=cause) as caught:
         assert_within_errors(xcp.measure(read(turns, 3, QUIET), xcp.load("dba", knobs=design), "qd.5"), truth)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_lens_that_the_data_cannot_see_does_not_stand_out(model):
+    known = model_of(model)
+    rows = np.array([*map(known.row, DBA_BPMS), len(known.s) - 1])
+    priors = Priors(known, rows, known.s[rows], np.diff(known.phases[rows], axis=0, prepend=0.0))
+    pulls, information = np.zeros(len(priors.own)), np.ones(len(priors.own))
+    pulls[-1], information[-1] = 1e-4, 1e-12  # as rounding leaves them for a lens at a dipole
+    priors.learn(pulls, information)
+    assert not priors.own.any()

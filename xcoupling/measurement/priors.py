@@ -32,6 +32,8 @@ WIDER = 10.0
 USUAL_WIDTHS = np.array([1e-4, 1e-4, 3e-4, 1e-4, 3e-4, 1.0, 1.0])
 # In each number of each kick. It stands for the second order within a kick, and keeps the equations well conditioned.
 LEAST_WIDTH = 2e-5
+# A part that would change a normalised matrix by more is one that the data cannot see, with rounding for its strength.
+LARGEST_PART = 10.0
 # Nodes that share a factor on their variances, the observations that move it halfway, and its bound.
 DISTRICT, DISTRICT_DOUBT, WIDEST_DISTRICT = 7, 8.0, 10.0
 # The least variance of anything else, over that of the thin lenses: without the magnets, and with them.
@@ -144,7 +146,8 @@ class Priors:
 
     def significance(self, pulls: Array, information: Array) -> Array:
         """Each part's strength in sigmas, if it alone had no prior of its own."""
-        return np.abs(pulls) / np.sqrt(information * np.maximum(1 - self.own * information, 1e-6))
+        possible = np.abs(pulls / information) * np.linalg.norm(self.generators, axis=1) < LARGEST_PART
+        return possible * np.abs(pulls) / np.sqrt(information * np.maximum(1 - self.own * information, 1e-6))
 
     def learn(self, pulls: Array, information: Array) -> float:
         """Update the widths, and return the gain in the log of the evidence: infinite if a new part stands out."""

@@ -68,8 +68,11 @@ def solve(
         except np.linalg.LinAlgError:
             fit, late, mishaps = _fitted([Fit(model, lines, bpms, own, doubtful) for own in drives], doubtful, GENTLE)
         _check_model(fit, mishaps)
-        lag = lag_of(fit, equations := fit.equations())
+        # A lag can hide a declared dipole's kink, and a dipole that is not declared can pass for a lag.
+        equations = fit.equations()
+        lag = lag_of(fit, equations) if places else 0.0
         offsets = check_drive(fit, equations, steady)
+        lag = lag if places else lag_of(fit, equations)
         if places:
             _hold(fit, seen_tunes(fit, tunes))
             _hold(fit, model_tunes(fit) if tunes is None else [])
