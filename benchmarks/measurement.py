@@ -36,7 +36,7 @@ from support.machines import MACHINES, files
 from support.turns import Bpms, add_ac_dipoles, bpms_of, hide_errors, lhc_with_errors, madx_table, misses, read, tracked
 
 TURNS, TRIAL, RAMP, DIPOLE = 2048, 200, 1000, "mkqa.6l4.b1"
-MACHINE_SEEDS, BPM_SEEDS = 4, 3
+MACHINE_SEEDS, BPM_SEEDS = 12, 3
 
 
 def rms(values: Any) -> float:
