@@ -71,10 +71,10 @@ def excited(line: xt.Line, bpms: list[str], size: float) -> list[Any]:
 
 def lhc_rows(model: xt.Line, kept: dict[str, Any]) -> Iterator[str]:
     bpms, table = bpms_of(model), xcp.twiss(model)
-    for c_minus, size in ((3e-3, 1.0), (2e-2, 1.0), (2e-2, 0.1)):
+    for c_minus, size, retune in ((3e-3, 1.0, True), (3e-3, 1.0, False), (2e-2, 1.0, True), (2e-2, 0.1, True)):
         results: dict[str, list[Any]] = {"free": [], "driven": [], "driven, with `natural_tunes`": []}
         for seed in range(MACHINE_SEEDS):
-            line = lhc_with_errors(model.copy(), seed, c_minus)
+            line = lhc_with_errors(model.copy(), seed, c_minus, retune)
             truth, (free, driven) = xcp.twiss(line), excited(line, bpms, size * 1e-3)
             kept.setdefault(f"{c_minus:g}", (free, truth))
             for reading in range(BPM_SEEDS * seed, BPM_SEEDS * (seed + 1)):
@@ -84,6 +84,7 @@ def lhc_rows(model: xt.Line, kept: dict[str, Any]) -> Iterator[str]:
                 for name, measured in zip(results, found, strict=True):
                     results[name].append((measured, truth))
         label = f"LHC, `c_minus` {c_minus:g}" + ", a tenth of the amplitude and the noise" * (size < 1)
+        label += ", tunes as the errors leave them" * (not retune)
         yield from (row(f"{label}, {name}", found) for name, found in results.items())
 
 

@@ -33,12 +33,12 @@ def dba_with_errors(seed, roll=5e-4, **knobs):
     return hide_errors(xcp.load("dba", knobs={"vrf": 0.0} | knobs), seed, roll)
 
 
-def lhc_with_errors(line, seed, c_minus):
+def lhc_with_errors(line, seed, c_minus, retune=True):
     """Hidden errors, then the model's tunes back and the given coupling, by the knobs of a control room."""
     model = xcp.twiss(line)
     hide_errors(line, seed)
     xcp.correct(line, ["cmrs.b1", "cmis.b1"], terms="difference").apply()
-    for _ in range(2):
+    for _ in range(2 * retune):
         slopes, table = xcp.response(line, ["dqx.b1", "dqy.b1"]), xcp.twiss(line)
         steps = np.linalg.solve([slopes.qx, slopes.qy], [model.qx - table.qx, model.qy - table.qy])
         for name, step in zip(slopes.qx.index, steps, strict=True):

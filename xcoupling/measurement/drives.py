@@ -11,9 +11,11 @@ from scipy.special import logsumexp, softmax
 
 from ..errors import CouplingError, warn
 from ..linear.symplectic import Array
+from .amplitude import check_amplitude
 from .equations import Equations
 from .fit import Fit, KnownTune
 from .priors import Kind
+from .spectrum import apart
 
 # A lens in one plane is taken for an AC dipole from this significance and this tune shift.
 DRIVE_SIGMAS, DRIVE_SHIFT = 6.0, 1e-3
@@ -26,13 +28,7 @@ GIVEN_ERROR, FAINT_ERROR = 1e-4, 1e-4
 # How far a machine's tunes may be from its model's, and the chance of each: as often as not, they were set to them.
 DISTANCES, CHANCES = np.geomspace(2e-4, 1e-2, 7), np.array([7, 1, 1, 1, 1, 1, 2]) / 14
 USUAL_DISTANCE = 2.5e-3
-# Worth a warning: a harmonic's amplitude over its line's, and a tune shift over the drive's distance from the tune.
-RESONANT, NOTABLE_DETUNING = 0.1, 0.1
 ADVICE = "Give the AC dipole's name or its s as driven_at, or driven_at=False if the motion is free"
-
-
-def _apart(one: Array | float, other: Array | float) -> Array:
-    return (np.subtract(one, other) + 0.5) % 1 - 0.5
 
 
 def _tunes(fit: Fit, bare: bool) -> tuple[Array, Array]:
@@ -46,14 +42,14 @@ def seen_tunes(fit: Fit, given: Array | None) -> list[KnownTune]:
     tunes, covariance = _tunes(fit, bare=False)
     errors = np.sqrt(covariance.diagonal())
     if given is not None:
-        given = min((given, given[::-1]), key=lambda order: np.abs(_apart(order, tunes)).max())
-        if (np.abs(_apart(given, tunes)) > 6 * np.hypot(errors, GIVEN_ERROR)).any():
+        given = min((given, given[::-1]), key=lambda order: np.abs(apart(order, tunes)).max())
+        if (np.abs(apart(given, tunes)) > 6 * np.hypot(errors, GIVEN_ERROR)).any():
             found = " and ".join(f"{tune:.4f} ± {error:.4f}" for tune, error in zip(tunes, errors, strict=True))
             raise CouplingError(f"natural_tunes do not fit the turns, which give {found}. Is the dipole at driven_at?")
         return [KnownTune(tune, GIVEN_ERROR, None) for tune in given]
     known, lines = [], [other for line in fit.lines for other in line.others]
     for tune, error in zip(tunes, errors, strict=True):
-        if near := [one for one in lines if abs(_apart(one.tune, tune)) < 4 * np.hypot(error, one.error) + 1e-4]:
+        if near := [one for one in lines if abs(apart(one.tune, tune)) < 4 * np.hypot(error, one.error) + 1e-4]:
             best = max(near, key=lambda one: one.significance)
             known.append(KnownTune(best.tune, float(np.hypot(best.error, FAINT_ERROR)), None))
     return known
@@ -62,38 +58,13 @@ def seen_tunes(fit: Fit, given: Array | None) -> list[KnownTune]:
 def model_tunes(fit: Fit) -> list[KnownTune]:
     """Tunes that agree with the model's are evidence that they were set to them. This gives that its due weight."""
     tunes, covariance = _tunes(fit, bare=True)
-    offsets, before = _apart(tunes, fit.model.tunes), covariance.diagonal()
+    offsets, before = apart(tunes, fit.model.tunes), covariance.diagonal()
     totals = before + DISTANCES[:, None] ** 2
     chances = softmax(np.log(CHANCES) - (offsets**2 / totals + np.log(totals)).sum(axis=1) / 2)
     kept = DISTANCES[:, None] ** 2 / totals  # the part of its offset that a tune keeps
     mean, scatter = chances @ kept, chances @ (kept - chances @ kept) ** 2
     errors, doubts = np.sqrt(before * mean / (1 - mean)), np.abs(offsets) * np.sqrt(scatter)
     return [KnownTune(fit.model.tunes[k], errors[k], k, doubts[k]) for k in (0, 1) if mean[k] < 0.9]
-
-
-def detuning(fit: Fit) -> float:
-    """About how far the sextupoles move the tunes under a drive, by the faint lines and by the harmonics.
-
-    A harmonic of relative power p, at a distance d from a tune, acts back on its line as a tune shift of 2 p d.
-    """
-    tunes, shifts = fit.form().tunes, []
-    for line in fit.lines:
-        shifts.append(sum(2 * power * np.abs(_apart(tune, tunes)).min() for tune, power in line.harmonics))
-        top = max(line.others, key=lambda one: one.significance, default=None)
-        if top and np.abs(_apart(top.tune, tunes)).min() < abs(_apart(top.tune, line.tune)):  # so it is no sideband
-            shifts.append(max(one.detuning * one.significance for one in line.others) / top.significance)
-    return float(np.linalg.norm(shifts))
-
-
-def _check_amplitude(fit: Fit, distance: float) -> None:
-    power, tune = max((power, tune % 1) for line in fit.lines for tune, power in line.harmonics)
-    if power > RESONANT**2:
-        cause = f"is near a third-order resonance: its harmonic at {tune:.4f} has {power**0.5:.0%} of its amplitude"
-    elif (shift := detuning(fit)) > NOTABLE_DETUNING * distance:
-        cause = f"is so strong that it moves the tunes by about {shift:.1g}"
-    else:
-        return
-    warn(f"a drive {cause}. The errors of the coupling are raised to allow for that. Lower the drive, or move it")
 
 
 def check_drive(fit: Fit, equations: Equations, steady: bool) -> Array:
@@ -112,7 +83,7 @@ def check_drive(fit: Fit, equations: Equations, steady: bool) -> Array:
         return np.zeros(2)
 
     # At each place, how much likelier the lines are with the two kinks that would part them from the model's tunes.
-    offsets, pairs = _apart(fit.line_tunes[[0, -1]], fit.model.tunes), 4 * np.pi * priors.generators[lenses.T]
+    offsets, pairs = apart(fit.line_tunes[[0, -1]], fit.model.tunes), 4 * np.pi * priors.generators[lenses.T]
     nodes = priors.nodes[lenses[0]]
     curvature = pairs @ spreads[nodes] @ pairs.mT + np.eye(2) / USUAL_DISTANCE**2
     slope = (pairs @ forces[nodes, :, None])[..., 0] + offsets / USUAL_DISTANCE**2
@@ -148,12 +119,12 @@ def _check_declared(fit: Fit, sigmas: Array, shifts: Array, lenses: Array) -> No
     assert fit.drives is not None
     priors, (tunes, covariance) = fit.priors, _tunes(fit, bare=False)
     nodes = {drive.plane: node for drive, node in zip(fit.drives, fit.drive_nodes, strict=True)}
-    apart = np.abs(
-        _apart(priors.nodes[lenses] / priors.count, np.array([[nodes.get(k, 0)] for k in (0, 1)]) / priors.count)
+    away = np.abs(
+        apart(priors.nodes[lenses] / priors.count, np.array([[nodes.get(k, 0)] for k in (0, 1)]) / priors.count)
     )
-    distances = np.abs(_apart(tunes[:, None], fit.line_tunes)).min(axis=1)
+    distances = np.abs(apart(tunes[:, None], fit.line_tunes)).min(axis=1)
     merits = sigmas * (sigmas > DRIVE_SIGMAS - 1) * (np.abs(shifts) > distances.min() / 3)
-    if (beside := merits * (apart * priors.count <= min(BESIDE, priors.count / 8))).any():
+    if (beside := merits * (away * priors.count <= min(BESIDE, priors.count / 8))).any():
         raise CouplingError(
             f"the lines do not fit a dipole at driven_at: they have a further kink "
             f"{_places(priors.s[lenses], beside)}. It may stand elsewhere, or kick in both planes"
@@ -165,4 +136,4 @@ def _check_declared(fit: Fit, sigmas: Array, shifts: Array, lenses: Array) -> No
             + f": there is one {_places(priors.s[lenses], merits)}"
             * bool(merits.any())
         )
-    _check_amplitude(fit, distances.min())
+    check_amplitude(fit, distances.min())

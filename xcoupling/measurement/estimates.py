@@ -10,7 +10,7 @@ from ..linear.normal_form import normal_form_within
 from ..linear.symplectic import Array, conjugate
 from ..optics.driving_terms import contributions, detunings, overlaps, ring_fractions
 from ..optics.modes import Complex, coupling_functions, vectors
-from .drives import detuning
+from .amplitude import relative_errors
 from .fit import MATRIX, Fit
 from .generators import PHASES, exponential, matrices, numbers, of_product
 from .solving import Solution
@@ -80,7 +80,7 @@ def estimates(solution: Solution) -> Estimates:
     blur *= 2 * np.pi * np.abs(solution.doubts).max()
     scale = np.array([[1], [0]]) * (driven[0] - driven[1]) / detunings(form.tunes[0])[0] + blur
     scale += 1j * solution.lag * rng.standard_normal(SAMPLES)
-    nonlinear, mixing = _by_amplitude(fit, abs(exact[0]), form.tunes[0])[..., None] * rng.standard_normal(SAMPLES)
+    nonlinear, mixing = relative_errors(fit, abs(exact[0]), form.tunes[0])[..., None] * rng.standard_normal(SAMPLES)
     noise = anywhere * unplaced[:, None] + (scale + nonlinear) * exact[:, None] + blur * np.abs(exact).max()
     local_terms[..., 1:] += (scale + mixing)[:, None] * local_terms[..., :1]
     return Estimates(
@@ -91,15 +91,6 @@ def estimates(solution: Solution) -> Estimates:
         (terms[:, 1:] - terms[:, :1] + noise)[:, stable],
         (local_terms[..., 1:] - local_terms[..., :1])[..., stable],
     )
-
-
-def _by_amplitude(fit: Fit, c_minus: float, tunes: Array) -> Array:
-    """The relative errors of the two global terms, and of the two local ones, from the sextupoles in second order."""
-    if not fit.drives:
-        return np.outer([1, 0], [1, 1]) * max(sum(power for _, power in line.harmonics) for line in fit.lines)
-    # A shifted tune changes how a drive mixes the modes, which says the less of c_minus the stronger that is.
-    split = abs(detunings(tunes)[0])
-    return np.outer([np.sqrt(max(1 - (c_minus / split) ** 2, 0.0)), 1], [1, 0]) * detuning(fit) / split
 
 
 def _finely(solution: Solution, start: Array, tunes: Array) -> tuple[Complex, Array]:

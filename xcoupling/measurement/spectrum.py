@@ -76,6 +76,11 @@ class Spectrum(NamedTuple):
     driven_sign: str  # what in the course of the turns says that they are driven
 
 
+def apart(one: Array | float, other: Array | float) -> Array:
+    """The difference of tunes, without whole turns."""
+    return (np.subtract(one, other) + 0.5) % 1 - 0.5
+
+
 def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
     """Of `positions` (channels, turns) about their means, with NaN in gaps. The lines' tunes may be mirrored."""
     positions = np.where(gaps := np.isnan(positions), 0.0, positions)
@@ -89,8 +94,8 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
         raise NoBeamError(f"too few turns: {lasts} {count}, and at least {FEWEST_TURNS} are needed")
     tunes, patterns = _peaks(positions * weights[:, None], 0.2 if decays else 1.0)
     patterns /= weights[:, None]
-    apart = np.abs((np.concatenate([tunes[0] - tunes[1:], tunes[0] + tunes, 2 * tunes[1:]]) + 0.5) % 1 - 0.5).min()
-    if (beats := apart * count) < FEWEST_BEATS:
+    closest = np.abs(apart(np.concatenate([tunes[0] - tunes[1:], tunes[0] + tunes, 2 * tunes[1:]]), 0.0)).min()
+    if (beats := closest * count) < FEWEST_BEATS:
         raise CouplingError(
             f"too few turns: lines at {' and '.join(f'{tune:.4f}' for tune in tunes)} take about "
             f"{int(FEWEST_BEATS * count / max(beats, 0.1)) + 1} or more to tell apart, from each other and from their "
