@@ -16,6 +16,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from functools import partial
 from importlib import metadata
 from multiprocessing import get_context
@@ -44,6 +45,8 @@ def rms(values: Any) -> float:
 
 
 def row(label: str, results: list[tuple[xcp.Measurement, xcp.TwissTable]]) -> str:
+    if refused := MACHINE_SEEDS * BPM_SEEDS - len(results):
+        label += f" ({refused} runs refused)"
     f1001, _, c_minus = np.array([misses(found, truth) for found, truth in results]).T
     bars = rms([rms(found.table.f1001_error) for found, _ in results])
     pulls = rms([(found.c_minus - truth.c_minus) / found.c_minus_error for found, truth in results])
@@ -79,10 +82,10 @@ def lhc_rows(model: xt.Line, kept: dict[str, Any]) -> Iterator[str]:
             kept.setdefault(f"{c_minus:g}", (free, truth))
             for reading in range(BPM_SEEDS * seed, BPM_SEEDS * (seed + 1)):
                 one, other = (read(turns, reading, Bpms(size * 1e-4), broken=True) for turns in (free, driven))
-                found = [xcp.measure(one, table, False), xcp.measure(other, table, DIPOLE)]
-                found.append(xcp.measure(other, table, DIPOLE, natural_tunes=(truth.qx, truth.qy)))
-                for name, measured in zip(results, found, strict=True):
-                    results[name].append((measured, truth))
+                calls = ((one, False, None), (other, DIPOLE, None), (other, DIPOLE, (truth.qx, truth.qy)))
+                for name, (turns, place, tunes) in zip(results, calls, strict=True):
+                    with suppress(xcp.CouplingError):
+                        results[name].append((xcp.measure(turns, table, place, natural_tunes=tunes), truth))
         label = f"LHC, `c_minus` {c_minus:g}" + ", a tenth of the amplitude and the noise" * (size < 1)
         label += ", tunes as the errors leave them" * (not retune)
         yield from (row(f"{label}, {name}", found) for name, found in results.items())

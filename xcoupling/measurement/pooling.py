@@ -114,7 +114,7 @@ def pooled(kicks: list[Kick], model: Model, driven: bool) -> list[Line]:
         warn(f"the tunes differ by {spread:.2g} from kick to kick, so the machine has changed: the result is a mean")
     ratio, quiet = min(map(max, sizes)) / max(map(max, sizes)), {kick.quiet_plane for kick in kicks}
     at_rest = quiet.pop() if len(quiet) == 1 else None
-    if ratio < WEAK and not at_rest and min(larger := max(sizes, key=max)) > WEAK_AT_REST * max(larger):
+    if ratio < WEAK and not at_rest and min(larger := max(sizes, key=max)) > 2 * WEAK * max(larger):
         raise CouplingError(
             f"the beam is excited in one mode only, which the coupling spreads over both planes: the other line has "
             f"{ratio:.2g} of the amplitude. Kick in another ratio of x to y"
