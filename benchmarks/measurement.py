@@ -82,7 +82,7 @@ def lhc_rows(model: xt.Line, kept: dict[str, Any]) -> Iterator[str]:
             kept.setdefault(f"{c_minus:g}", (free, truth))
             for reading in range(BPM_SEEDS * seed, BPM_SEEDS * (seed + 1)):
                 one, other = (read(turns, reading, Bpms(size * 1e-4), broken=True) for turns in (free, driven))
-                calls = ((one, False, None), (other, DIPOLE, None), (other, DIPOLE, (truth.qx, truth.qy)))
+                calls: list[Any] = [(one, False, None), (other, DIPOLE, None), (other, DIPOLE, (truth.qx, truth.qy))]
                 for name, (turns, place, tunes) in zip(results, calls, strict=True):
                     with suppress(xcp.CouplingError):
                         results[name].append((xcp.measure(turns, table, place, natural_tunes=tunes), truth))
