@@ -23,8 +23,6 @@ FEWEST_BPMS = 4  # in each plane
 MOST_GAPS, NOISY = 0.2, 3.0
 # How well the phases from BPM to BPM must follow the model's, where 1 is exactly and 0 is not at all.
 COHERENT = 0.6
-# A line this near to twice another's tune may be its harmonic.
-HARMONIC = 1e-3
 # BPMs on either side of a place that show whether a turn starts there.
 NEIGHBOURS = 8
 # An oscillation that reads more than the first is in mm, and more than the second in µm.
@@ -201,18 +199,13 @@ def _oriented(lines: list[Line], model: Model) -> tuple[list[Line], list[Wave]]:
         if (coherence := _coherence(wave := wave_of(line, model, plane))) >= COHERENT - 2 / count:
             kept.append(line)
             waves.append(wave)
-        elif not kept or not _may_be_harmonic(line, kept[0], model):
+        elif not kept or main_plane(line, model)[1].max() > 0.2 * main_plane(kept[0], model)[1].max():
             raise CouplingError(
                 f"the model does not fit: the phases of the line at {min(line.tune, 1 - line.tune):.4f} do not follow "
                 f"its phases in {'xy'[plane]} from BPM to BPM (coherence {coherence:.2f}). Is it another beam's or "
                 "another optics, or are the names mixed up?"
             )
     return kept, waves
-
-
-def _may_be_harmonic(line: Line, other: Line, model: Model) -> bool:
-    twice = abs((np.array([1, -1]) * line.tune - 2 * other.tune + 0.5) % 1 - 0.5).min() < HARMONIC
-    return bool(twice or main_plane(line, model)[1].max() <= 0.2 * main_plane(other, model)[1].max())
 
 
 def _start(lines: list[Line], waves: list[Wave]) -> int:

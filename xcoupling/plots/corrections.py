@@ -27,7 +27,7 @@ def plot_correction(curves: pd.DataFrame, settings: pd.DataFrame, figure: Any) -
         ax.set(ylabel=label, xlim=(0, curves["s"].iloc[-1] or 1.0))
         ax.tick_params(labelbottom=ax is along[-1])
         if name != "dy":
-            ax.set_ylim(bottom=0)
+            ax.set_ylim(bottom=-0.03 * ax.get_ylim()[1])  # a cancelled term must not hide on the axis
         if ax is not along[-1]:
             ax.sharex(along[-1])
     along[-1].set_xlabel("s [m]")

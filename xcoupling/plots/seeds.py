@@ -36,6 +36,9 @@ def error_study(study: pd.DataFrame, ax: Axes | None = None, *, column: str | No
     if pooled.min() > 0 and np.quantile(pooled, 0.95) > 30 * np.quantile(pooled, 0.25):
         ax.set_xscale("log")
         edges = np.geomspace(pooled.min(), pooled.max(), 2 * bins)
+    elif not pooled.any():
+        edges = np.array([-1.0, 1.0])
+        ax.set(xlim=(-bins, bins), xticks=[0])
     else:
         edges = np.histogram_bin_edges(pooled if np.ptp(pooled) else pooled[0] * np.array([0.0, 2.0]), bins)
         ax.ticklabel_format(axis="x", scilimits=(-3, 5), useMathText=True)
@@ -47,7 +50,7 @@ def error_study(study: pd.DataFrame, ax: Axes | None = None, *, column: str | No
         for _, row in families.nlargest(MOST_FAMILIES, column).query(f"{column} >= 0.005").iterrows():
             ax.plot([], [], " ", label=f"{row[column]:.0%} from {row.attribute} of {row.family}")
     lost = np.count_nonzero(~study["stable"])
-    title = f"{len(study)} seeds" + f", {lost} of them not stable" * bool(lost)
+    title = f"{len(study)} seed{'s' * (len(study) != 1)}" + f", {lost} of them not stable" * bool(lost)
     ax.set(xlabel=f"{column} [{UNITS.get(column, 1)}]", ylabel="seeds in a bin", title=title)
     ax.margins(y=0.25)
     ax.legend(fontsize="small")
