@@ -6,14 +6,19 @@ Phys. Rev. ST Accel. Beams 11, 084002). The lines show the natural tunes mainly 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ..errors import CouplingError, warn
+from ..linear.normal_form import normal_form_within
 from ..linear.symplectic import Array
-from .amplitude import check_amplitude
+from .amplitude import check_amplitude, detuning, natural_shift
 from .equations import Equations
-from .fit import Fit, KnownTune
+from .fit import MATRIX, Fit, KnownTune
+from .generators import exponential
+from .neighbours import Faint
 from .priors import Kind
 from .spectrum import apart
 
@@ -23,11 +28,13 @@ DRIVE_SIGMAS, DRIVE_SHIFT = 6.0, 1e-3
 DRIVE_DISTANCE, DRIVEN, MAYBE_DRIVEN = 4e-3, 3.0, -5.0
 # Nodes within which a kink beside a dipole says that the dipole is not quite where it is said to be.
 BESIDE = 8
-# A tune meter's error, and about how far amplitude detuning parts a faint natural line from the linear tune.
-GIVEN_ERROR, FAINT_ERROR = 1e-4, 1e-4
+# A tune meter's error, and how far a faint natural line may be from where the kink says, beyond their errors.
+GIVEN_ERROR, FAINT_REACH = 1e-4, 1e-4
 # How far a machine's tunes may be from its model's, and the chance of each: as often as not, they were set to them.
 DISTANCES, CHANCES = np.geomspace(2e-4, 1e-2, 7), np.array([7, 1, 1, 1, 1, 1, 2]) / 14
 USUAL_DISTANCE = 2.5e-3
+# Of two rings with the same natural tunes, one is chosen if the other's χ² is this much larger.
+ONE_RING = 14.0
 ADVICE = "Give the AC dipole's name or its s as driven_at, or driven_at=False if the motion is free"
 
 
@@ -37,7 +44,36 @@ def _tunes(fit: Fit, bare: bool) -> tuple[Array, Array]:
     return tunes, gradients @ fit.equations().chain.covariances.own[-1] @ gradients.T
 
 
-def seen_tunes(fit: Fit, given: Array | None) -> list[KnownTune]:
+def known_tunes(fit: Fit, given: Array | None) -> Iterator[list[KnownTune]]:
+    """What is known of the natural tunes besides the kink. The fit must take in each list before it gets the next."""
+    seen = _seen_tunes(fit, given)
+    if len(seen) == 2 and _two_rings(fit, seen):
+        warn(
+            "the natural tunes are so near the difference resonance that they fit two rings, which the kink cannot "
+            "tell apart. They are not used, and the errors are larger. Part the tunes, or kick the beam freely"
+        )
+        return
+    yield seen
+    if given is None:
+        yield _model_tunes(fit)
+
+
+def _two_rings(fit: Fit, known: list[KnownTune]) -> bool:
+    """The split of the tunes has a minimum, so one that is known can be met on either side of that."""
+    (tunes, covariance), gradients = _tunes(fit, bare=True), fit.tune_gradients(bare=True)[1]
+    ways = np.linalg.solve(covariance, gradients @ fit.equations().chain.covariances.own[-1])[:, :MATRIX]
+    split, across = apart(known[0].tune, known[1].tune), np.array([1.0, -1.0])
+    common = apart(known[1].tune + split / 2, tunes[1] + apart(*tunes) / 2)
+    steps = np.linspace(-6, 6, 241) * np.sqrt(across @ covariance @ across)
+    moves = common + np.outer(steps / 2, across)
+    splits = np.abs(apart(*normal_form_within(fit.turn @ fit.matrices[-1] @ exponential(moves @ ways), 1e-12).tunes.T))
+    error = max(np.hypot(known[0].error, known[1].error), steps[1] - steps[0])
+    misfits = (moves * np.linalg.solve(covariance, moves.T).T).sum(axis=1) + ((splits - abs(split)) / error) ** 2
+    least = int(splits.argmin())
+    return 0 < least < len(steps) - 1 and abs(misfits[:least].min() - misfits[least:].min()) < ONE_RING
+
+
+def _seen_tunes(fit: Fit, given: Array | None) -> list[KnownTune]:
     """The natural tunes that are `given`, or else faint lines where the kink says that they should be."""
     tunes, covariance = _tunes(fit, bare=False)
     errors = np.sqrt(covariance.diagonal())
@@ -46,16 +82,28 @@ def seen_tunes(fit: Fit, given: Array | None) -> list[KnownTune]:
         if (np.abs(apart(given, tunes)) > 6 * np.hypot(errors, GIVEN_ERROR)).any():
             found = " and ".join(f"{tune:.4f} ± {error:.4f}" for tune, error in zip(tunes, errors, strict=True))
             raise CouplingError(f"natural_tunes do not fit the turns, which give {found}. Is the dipole at driven_at?")
-        return [KnownTune(tune, GIVEN_ERROR, None) for tune in given]
+        return [KnownTune(tune, np.hypot(GIVEN_ERROR, detuning(fit)), None) for tune in given]
     known, lines = [], [other for line in fit.lines for other in line.others]
-    for tune, error in zip(tunes, errors, strict=True):
-        if near := [one for one in lines if abs(apart(one.tune, tune)) < 4 * np.hypot(error, one.error) + 1e-4]:
-            best = max(near, key=lambda one: one.significance)
-            known.append(KnownTune(best.tune, float(np.hypot(best.error, FAINT_ERROR)), None))
+    for k, error in enumerate(errors):
+        own = [one for one in lines if np.abs(apart(one.tune, tunes)).argmin() == k]
+        if near := [
+            one for one in own if abs(apart(one.tune, tunes[k])) < 4 * np.hypot(error, one.error) + FAINT_REACH
+        ]:
+            known.append(_natural_line(fit, near))
     return known
 
 
-def model_tunes(fit: Fit) -> list[KnownTune]:
+def _natural_line(fit: Fit, sightings: list[Faint]) -> KnownTune:
+    """From its sightings in each mode and each kick. What they scatter beyond their noise counts as an error."""
+    best, weights = max(sightings, key=lambda one: one.significance), [one.significance**2 for one in sightings]
+    offsets = apart(np.array([one.tune for one in sightings]), best.tune)
+    mean = np.average(offsets, weights=weights)
+    noise = best.error**2 * max(weights) / sum(weights) * (len(sightings) - 1)
+    scatter = max(np.average((offsets - mean) ** 2, weights=weights) - noise, 0.0)
+    return KnownTune(best.tune + mean, np.sqrt(best.error**2 + scatter + natural_shift(fit, best.tune) ** 2), None)
+
+
+def _model_tunes(fit: Fit) -> list[KnownTune]:
     """Tunes that agree with the model's are evidence that they were set to them. This gives that its due weight."""
     tunes, covariance = _tunes(fit, bare=True)
     offsets, before = apart(tunes, fit.model.tunes), covariance.diagonal()

@@ -10,7 +10,7 @@ from ..linear.normal_form import normal_form_within
 from ..linear.symplectic import Array, conjugate
 from ..optics.driving_terms import contributions, detunings, overlaps, ring_fractions
 from ..optics.modes import Complex, coupling_functions, vectors
-from .amplitude import relative_errors
+from .amplitude import relative_errors, tune_errors
 from .fit import MATRIX, Fit
 from .generators import PHASES, exponential, matrices, numbers, of_product
 from .solving import Solution
@@ -83,11 +83,12 @@ def estimates(solution: Solution) -> Estimates:
     nonlinear, mixing = relative_errors(fit, abs(exact[0]), form.tunes[0])[..., None] * rng.standard_normal(SAMPLES)
     noise = anywhere * unplaced[:, None] + (scale + nonlinear) * exact[:, None] + blur * np.abs(exact).max()
     local_terms[..., 1:] += (scale + mixing)[:, None] * local_terms[..., :1]
+    shifts = driven + tune_errors(fit)[:, None] * rng.standard_normal((2, SAMPLES))
     return Estimates(
         _whole(solution, form.tunes[0]),
         exact,
         local_terms[..., 0],
-        ((form.tunes[1:] - form.tunes[0] + 0.5) % 1 - 0.5 + driven.T).T[:, stable],
+        ((form.tunes[1:] - form.tunes[0] + 0.5) % 1 - 0.5 + shifts.T).T[:, stable],
         (terms[:, 1:] - terms[:, :1] + noise)[:, stable],
         (local_terms[..., 1:] - local_terms[..., :1])[..., stable],
     )

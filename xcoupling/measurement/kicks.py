@@ -13,8 +13,9 @@ from ..linear.symplectic import Array
 from ..optics.modes import Complex
 from ..tracking.memory import Indices
 from .model import Model
+from .neighbours import Faint
 from .recordings import Recording
-from .spectrum import FEWEST_TURNS, MOST_SPIKES, Faint, Line, NoBeamError, spectrum
+from .spectrum import FEWEST_TURNS, MOST_SPIKES, Line, NoBeamError, spectrum
 from .window import with_beam
 
 ALL = "all BPMs"

@@ -211,8 +211,10 @@ def _given_tunes(tunes: Sequence[float] | None, places: list[Drive] | None) -> A
 
 
 def _origin_of_tunes(solution: Solution, given: bool) -> str:
-    if given or solution.fit.drives is None:
-        return "natural_tunes" if given else "the lines"
+    if solution.fit.drives is None:
+        return "the lines"
+    if given and solution.fit.known_tunes:
+        return "natural_tunes"
     more = {"faint natural lines" if one.bare_mode is None else "the model" for one in solution.fit.known_tunes}
     return " and ".join(["the kink", *sorted(more)])
 

@@ -10,7 +10,7 @@ from ..errors import CouplingError, warn
 from ..linear.symplectic import Array
 from .kicks import Fault, Kick, main_plane, suspects
 from .model import Model
-from .spectrum import SAME_MODE, Line
+from .spectrum import CROSSED, SAME_MODE, Line
 
 # Kicks that are closer than this in δ are at one momentum.
 SAME_MOMENTUM = 4e-5
@@ -95,16 +95,17 @@ def pooled(kicks: list[Kick], model: Model, driven: bool) -> list[Line]:
             groups.append([line])
     lines = sorted(map(_average, groups), key=lambda line: np.arctan2(*main_plane(line, model)[1][::-1]))
     sizes, moving = [main_plane(line, model)[1] for line in lines], np.max([kick.sizes for kick in kicks], axis=0)
+    crossed = f". {CROSSED}" * driven
     if len(lines) == 1 and moving.min() > WEAK_AT_REST * moving.max():
         raise CouplingError(
             f"too few turns, or one mode alone: there is a line at {lines[0].tune:.4f}, and no other that can be told "
-            "from it and from its sidebands"
+            f"from it and from its sidebands{crossed}"
         )
     if len(lines) == 1:
         plane = int(sizes[0].argmax())
         raise CouplingError(
             f"the beam is excited in one plane only: there is a line at {lines[0].tune:.4f}, mostly in {'xy'[plane]}, "
-            f"and no other. Excite it in {'yx'[plane]} too"
+            f"and no other. Excite it in {'yx'[plane]} too{crossed}"
         )
     if len(lines) > 2 and not driven:
         tunes = ", ".join(f"{line.tune:.4f}" for line in lines)
@@ -117,14 +118,14 @@ def pooled(kicks: list[Kick], model: Model, driven: bool) -> list[Line]:
     if ratio < WEAK and not at_rest and min(larger := max(sizes, key=max)) > 2 * WEAK * max(larger):
         raise CouplingError(
             f"the beam is excited in one mode only, which the coupling spreads over both planes: the other line has "
-            f"{ratio:.2g} of the amplitude. Kick in another ratio of x to y"
+            f"{ratio:.2g} of the amplitude. Excite it in another ratio of x to y{crossed}"
         )
     if ratio < (WEAK_AT_REST if at_rest else WEAK):
         raise CouplingError(
             f"the beam is excited in one plane only: the other line has {ratio:.2g} of the amplitude, and may be all "
             f"the coupling's or a harmonic. Excite it in {at_rest or 'yx'[int(max(sizes, key=max).argmax())]} too"
-            + "; or are the planes in different units?"
-            * bool(0.0005 < ratio < 0.002)
+            + "; or are the planes in different units?" * bool(0.0005 < ratio < 0.002)
+            + crossed
         )
     if at_rest:
         warn(f"the beam is excited in one plane only, and moves in {at_rest} just because the coupling is strong")

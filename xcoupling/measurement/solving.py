@@ -10,9 +10,9 @@ from scipy.stats import chi2
 
 from ..errors import CouplingError, UnstableError, warn
 from ..linear.symplectic import Array
-from .drives import check_drive, model_tunes, seen_tunes
+from .drives import check_drive, known_tunes
 from .equations import Equations
-from .fit import MATRIX, USUAL_BPM_WIDTHS, Drive, Fit, KnownTune
+from .fit import MATRIX, USUAL_BPM_WIDTHS, Drive, Fit
 from .kicks import ALL, Fault, main_plane, suspects
 from .model import Model
 from .priors import gained, learnt
@@ -73,9 +73,9 @@ def solve(
         lag = lag_of(fit, equations) if places else 0.0
         offsets = check_drive(fit, equations, steady)
         lag = lag if places else lag_of(fit, equations)
-        if places:
-            _hold(fit, seen_tunes(fit, tunes))
-            _hold(fit, model_tunes(fit) if tunes is None else [])
+        for known in filter(None, known_tunes(fit, tunes) if places else ()):
+            fit.known_tunes += known
+            _settle(fit, CONVERGED)
         fit.form()
         return Solution(fit, fit.equations(), _faults(fit, mishaps, late), offsets, lag)
     except (np.linalg.LinAlgError, UnstableError) as error:
@@ -137,12 +137,6 @@ def _planes_apart(fit: Fit, doubtful: Array) -> int:
     if best and odds[0] - CLEAR / 2 > odds[best] > odds[second] - CLEAR / 4:
         raise CouplingError(f"x and y are out of step: y may be ahead by {best:+d} or by {second:+d} turns")
     return best if odds[best] < odds[second] - CLEAR / 4 else 0
-
-
-def _hold(fit: Fit, tunes: list[KnownTune]) -> None:
-    if tunes:
-        fit.known_tunes += tunes
-        _settle(fit, CONVERGED)
 
 
 def _first_misfit(fit: Fit, small: float = CONVERGED) -> tuple[float, Equations | None]:

@@ -8,19 +8,18 @@ channel is fitted to that.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import fft
 from scipy.linalg import orth
-from scipy.signal import find_peaks
 from scipy.signal.windows import tukey
 
 from ..errors import CouplingError
 from ..linear.symplectic import Array
 from ..optics.modes import Complex
+from .neighbours import Faint, carrier_of, faint_lines, far_power, intruders, leak_at, peak_near, without_harmonics
 from .window import noise_power, window_of
 
 FEWEST_TURNS = 24
@@ -34,23 +33,11 @@ SPIKE, SPIKE_PART, MOST_SPIKES = 6.0, 0.3, 0.05
 LEAST_NOISE = 1e-3
 # Patterns that are more alike than this are of one mode.
 SAME_MODE = 0.9
-# How far from a line its sidebands may lie.
-SIDEBANDS = 0.08
-# Noise has a peak this far above its mean power in one bin of three million. The second is how many are looked for.
-FAINT, MOST_FAINT = 15.0, 4
+CROSSED = "Or is a drive on the other plane's tune?"
 
 
 class NoBeamError(CouplingError):
     """A recording that has nothing to measure, as of an empty bunch."""
-
-
-class Faint(NamedTuple):
-    """A line beside a driven one, which may be the natural tune."""
-
-    tune: float
-    error: float  # with the detuning
-    significance: float
-    detuning: float
 
 
 @dataclass
@@ -65,6 +52,7 @@ class Line:
     others: list[Faint] = field(default_factory=list)
     to_carrier: float = 0.0  # if this is a synchrotron sideband, the way from it to the true tune
     harmonics: list[tuple[float, float]] = field(default_factory=list)  # the sextupoles' lines: tune, relative power
+    far_power: float = 0.0  # of those parts of them that follow no mode
 
 
 class Spectrum(NamedTuple):
@@ -91,7 +79,8 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
     positions, gaps = positions[:, part] - positions[:, part].mean(axis=1, keepdims=True), gaps[:, part]
     if (count := positions.shape[1]) < FEWEST_TURNS:
         lasts = "the drive's flat top lasts" if driven else "the beam oscillates for"
-        raise NoBeamError(f"too few turns: {lasts} {count}, and at least {FEWEST_TURNS} are needed")
+        cause = ". If it should last longer, a drive is on a resonance" * driven
+        raise NoBeamError(f"too few turns: {lasts} {count}, and at least {FEWEST_TURNS} are needed{cause}")
     tunes, patterns = _peaks(positions * weights[:, None], 0.2 if decays else 1.0)
     patterns /= weights[:, None]
     closest = np.abs(apart(np.concatenate([tunes[0] - tunes[1:], tunes[0] + tunes, 2 * tunes[1:]]), 0.0)).min()
@@ -111,30 +100,38 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
             motion = _motion(positions, patterns, weights)
         tunes, smooth = _smooth(motion, tunes, taper, degree)
         basis = np.vstack([smooth.real, -smooth.imag, np.ones(count), np.linspace(-1, 1, count)])
+        if stage == 2:
+            waves, unresolved = intruders(motion, smooth, taper, _blur(patterns, weights))
+            others = [faint_lines(one, smooth, tunes, k) if driven else [] for k, one in enumerate(motion)]
+            faint = [one.tune for own in others for one in own]
+            waves = np.vstack([waves, np.exp(2j * np.pi * np.outer(faint, np.arange(count))) / count**0.5])
+            basis = np.vstack([basis, orth(np.vstack([waves.real, waves.imag]).T, 0.03).T * count**0.5])
         filters = np.linalg.solve(basis * taper @ basis.T, basis * taper)
         _fill(positions, gaps, basis, taper)
         fitted = positions @ filters.T
-        patterns = fitted[:, : len(tunes)] + 1j * fitted[:, len(tunes) : -2]
+        patterns = fitted[:, : len(tunes)] + 1j * fitted[:, len(tunes) : 2 * len(tunes)]
         if stage < 2:
             floor = LEAST_NOISE * np.median(np.linalg.norm(patterns, axis=1))
             weights = 1 / np.hypot(np.sqrt(noise_power(positions - fitted @ basis) / present), floor)
 
     motion, lines = _motion(positions, patterns, weights), []
     sign = f"the oscillation builds up over {rise} turns" * bool(rise)
-    gains = np.sqrt((filters[:-2] ** 2).sum(axis=1).reshape(2, -1).mean(axis=0))
-    blur = np.sqrt(2 / (np.abs(patterns * weights[:, None]) ** 2).sum(axis=0))  # of the motion's two parts
-    norms, (plain, harmonics) = np.linalg.norm(patterns, axis=0), _harmonics(motion, smooth, tunes)
-    carriers = [(None, None) if driven else _carrier(*line) for line in zip(motion, tunes, strict=True)]
+    gains = np.sqrt((filters[: 2 * len(tunes)] ** 2).sum(axis=1).reshape(2, -1).mean(axis=0))
+    blur = _blur(patterns, weights)
+    norms, (plain, harmonics) = np.linalg.norm(patterns, axis=0), without_harmonics(motion, smooth, tunes)
+    far = far_power(positions, patterns, smooth, taper)
+    carriers = [(None, None) if driven else carrier_of(*line) for line in zip(motion, tunes, strict=True)]
     for k, other in enumerate([1, 0] if len(tunes) == 2 else [0]):
         (carrier, partner), centre = carriers[k], carriers[other][0]
         aside = smooth[k] * np.exp(-4j * np.pi * (centre[0] - tunes[other] if centre else 0.0) * np.arange(count))
-        leak = (k != other) * _leak(plain[other], smooth[other], aside, taper, blur[other] * gains[k])
+        leak = (k != other) * np.hypot(
+            leak_at(plain[other], smooth[other], aside, taper, blur[other] * gains[k]), unresolved[k]
+        )
         if partner is not None and not decays:
             sign = sign or f"the line at {tunes[k]:.4f} has another on one side only, at {partner:.4f}"
         tune, error = carrier or _tune(smooth[k], tunes[k], taper, blur[k] * gains[k])
-        others = _faint_lines(motion[k], smooth, tunes, k) if driven else []
         values = patterns[:, k], gains[k] / weights / np.sqrt(present), leak * norms[other] / norms[k]
-        lines.append(Line(tunes[k], error, *values, others, tune - tunes[k], harmonics[k]))
+        lines.append(Line(tunes[k], error, *values, others[k], tune - tunes[k], harmonics[k], far))
     onset = (patterns @ smooth[:, :4]).real
     return Spectrum(lines, 1 / weights, spikes, decays, np.sqrt((onset**2).mean(axis=1)), sign)
 
@@ -171,6 +168,11 @@ def _motion(positions: Array, patterns: Complex, weights: Array) -> Complex:
     return parts[: patterns.shape[1]] + 1j * parts[patterns.shape[1] :]
 
 
+def _blur(patterns: Complex, weights: Array) -> Array:
+    """The noise in each of the two parts of a mode's coordinate."""
+    return np.sqrt(2 / (np.abs(patterns * weights[:, None]) ** 2).sum(axis=0))
+
+
 def _fill(positions: Array, gaps: Array, basis: Array, taper: Array) -> None:
     """Put into each channel's gaps what its other turns say."""
     (rows,), size = np.nonzero(gaps.any(axis=1)), len(basis)
@@ -193,23 +195,10 @@ def _mend_spikes(positions: Array, patterns: Complex, motion: Complex) -> Array:
     return spikes.mean(axis=1)
 
 
-def _peak_near(values: Complex, tune: float, reach: float) -> float:
-    """The frequency of the highest peak within `reach` cycles of `tune`."""
-    turns, width = np.arange(len(values)), reach / len(values)
-    for _ in range(3):
-        grid = tune + width * np.linspace(-1, 1, 9)
-        heights = np.abs(np.exp(-2j * np.pi * np.outer(grid, turns)) @ values)
-        k = int(np.clip(heights.argmax(), 1, 7))
-        bend = heights[k - 1] - 2 * heights[k] + heights[k + 1]
-        tune = grid[k] + width / 8 * np.clip((heights[k - 1] - heights[k + 1]) / min(bend, -1e-300), -2, 2)
-        width /= 8
-    return float(tune)
-
-
 def _smooth(motion: Complex, tunes: Array, taper: Array, degree: int) -> tuple[Array, Complex]:
     """The lines' tunes, and their motion with a smooth envelope."""
     turns = np.arange(motion.shape[1])
-    tunes = np.array([_peak_near(one * taper, tune, 0.7) for one, tune in zip(motion, tunes, strict=True)])
+    tunes = np.array([peak_near(one * taper, tune, 0.7) for one, tune in zip(motion, tunes, strict=True)])
     waves, shapes = (
         np.exp(2j * np.pi * np.outer(tunes, turns)),
         legendre.legvander(np.linspace(-1, 1, len(turns)), degree).T,
@@ -222,85 +211,8 @@ def _smooth(motion: Complex, tunes: Array, taper: Array, degree: int) -> tuple[A
     return tunes, smooth / np.sqrt((np.abs(smooth) ** 2).mean(axis=1, keepdims=True))
 
 
-def _harmonics(motion: Complex, smooth: Complex, tunes: Array) -> tuple[Complex, list[list[tuple[float, float]]]]:
-    """The motion without the sextupoles' lines, which have nothing opposite them as a sideband has; and those."""
-    lines = np.vstack([smooth, smooth.conj()])
-    products = np.array([one * other for one, other in combinations_with_replacement(lines, 2)])
-    parts = np.linalg.lstsq(np.vstack([products, lines]).T, motion.T, rcond=1e-3)[0]
-    plain = motion - parts[: len(products)].T @ products
-    powers = np.abs(parts[: len(products)].T) ** 2 * products.var(axis=1) / plain.var(axis=1)[:, None]
-    places = [sum(pair) for pair in combinations_with_replacement([*tunes, *-tunes], 2)]
-    return plain, [list(zip(places, own, strict=True)) for own in powers]
-
-
-def _leak(motion: Complex, smooth: Complex, other: Complex, taper: Array, noise: float) -> float:
-    """One sigma of what a mode's tails and sidebands add at the `other` line, from what they have opposite to that.
-
-    Sidebands balance about the tune. If `smooth` is a sideband, `other` must be moved by twice the way to its tune.
-    """
-    mirrored = other * (smooth.conj() / np.abs(smooth)) ** 2 * taper
-    shifts = np.exp(2j * np.pi * np.outer([0, 1.5, -1.5], np.arange(len(taper)) / len(taper)))
-    scale = (motion @ (smooth.conj() * taper)) / (np.abs(smooth) ** 2 @ taper)
-    found = np.abs(shifts * mirrored @ (motion / scale - smooth)) / (np.abs(other) ** 2 @ taper)
-    return float(np.sqrt(max(max(found[0] ** 2, np.mean(found**2)) / 2 - 3 * noise**2, 0.0)))
-
-
 def _tune(smooth: Complex, peak: float, taper: Array, noise: float) -> tuple[float, float]:
     """With its error: that from the noise, and how far it drifts."""
     advances = np.array_split(smooth[1:] * smooth[:-1].conj() * taper[1:] * np.exp(-2j * np.pi * peak), 2)
     drift = np.ptp([np.angle(half.sum()) for half in advances]) / (2 * np.pi)
     return peak, float(np.hypot(noise * 12**0.5 / (2 * np.pi * len(smooth)), drift / 4))
-
-
-def _carrier(motion: Complex, peak: float) -> tuple[tuple[float, float] | None, float | None]:
-    """The tune and its error, if the highest line is a synchrotron sideband: sidebands balance about the tune.
-
-    Second, a strong line that has none to balance it, as the natural one beside a driven one.
-    """
-    count, reach = len(motion), min(SIDEBANDS, 0.6 * peak, 0.9 - 1.8 * peak)
-    windowed = motion * np.hanning(count) * np.exp(-2j * np.pi * peak * np.arange(count))
-    powers, offsets = np.abs(fft.fftshift(fft.fft(windowed, 4 * count))) ** 2, fft.fftshift(fft.fftfreq(4 * count))
-    powers = np.maximum(powers - 10 * np.median(powers), 0.0) * (np.abs(offsets) < reach)
-    lines = offsets[peaks := find_peaks(powers, prominence=0.01 * powers.max())[0]]
-    if len(lines) < 2 or (len(lines) == 2 and powers[peaks].min() < 0.08 * powers.max()):
-        return None, None
-    if len(lines) == 2:
-        return None, peak + lines[np.abs(lines).argmax()]
-    centre = float(powers @ offsets / powers.sum())
-    nearest, second = lines[np.argsort(np.abs(lines - centre))[:2]]
-    if abs(nearest - centre) > 0.3 * abs(second - nearest):  # the middle line has vanished
-        return (peak + centre, abs(second - nearest) / 30), None
-    return ((peak + _peak_near(windowed, nearest, 0.5), 0.05 / count) if abs(nearest) * count > 1 else None), None
-
-
-def _faint_lines(motion: Complex, smooth: Complex, tunes: Array, k: int) -> list[Faint]:
-    """Lines beside a driven one that may be natural tunes: they are no sidebands, and no harmonics of the drives.
-
-    Each is fitted together with the drives, their harmonics and the stronger ones, so none is a lobe of another.
-    Detuning with amplitude parts a natural line from the tune that the drive sees, and mirrors it in the drive. The
-    size of that image tells by how much.
-    """
-    count, size, found = len(motion), 8 * len(motion), []
-    orders = np.array([pair for pair in product(range(-4, 5), repeat=len(tunes)) if 1 < np.abs(pair).sum() <= 4])
-    turns, offsets = np.arange(count), fft.fftfreq(size)
-    known = [offset for offset in (orders @ tunes - tunes[k] + 0.5) % 1 - 0.5 if abs(offset) < SIDEBANDS + 5 / count]
-    lowered = np.vstack([motion, smooth, smooth.conj()]) * np.exp(-2j * np.pi * tunes[k] * turns)
-    for _ in range(MOST_FAINT):
-        basis = orth(np.vstack([lowered[1:], np.exp(2j * np.pi * np.outer(known, turns))]).T, 1e-3)
-        rest = lowered[0] - basis @ (lowered[0] @ basis.conj())
-        new = (
-            1 - (np.abs(fft.fft(basis.T, size)) ** 2).sum(axis=0) / count
-        )  # the part of a line that is not in the basis
-        near = np.abs(offsets) < SIDEBANDS
-        powers = np.abs(fft.fft(rest, size)) ** 2 / np.maximum(new, 0.2)
-        floor, peak = np.median(powers[near]) / np.log(2), int((powers * near).argmax())
-        if powers[peak] < FAINT * floor:
-            break
-        low, top, high = powers[[peak - 1, peak, (peak + 1) % size]]
-        known.append(offsets[peak] + (low - high) / min(low - 2 * top + high, -1e-9 * top) / 2 / size)
-        known += [-known[-1]] * bool(paired := powers[-peak] > top / 3)
-        if new[peak] > 0.2 and not paired:
-            blur = np.sqrt(floor / top) / new[peak] / count / 2
-            detuning = 2 * abs(known[-1]) * np.sqrt(powers[-peak] / top) * (powers[-peak] > FAINT / 1.5 * floor)
-            found.append(Faint(tunes[k] + known[-1], np.hypot(blur, detuning), 1 / (blur * count), detuning))
-    return found

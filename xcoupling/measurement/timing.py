@@ -8,6 +8,7 @@ from ..errors import CouplingError, warn
 from ..linear.symplectic import Array
 from .equations import Equations
 from .fit import Fit
+from .spectrum import CROSSED
 
 # By how many turns y may be ahead of x, and what speaks against each beforehand, as a χ².
 SHIFTS = {0: 0.0, 1: 9.0, -1: 9.0, 2: 13.0, -2: 13.0}
@@ -43,7 +44,8 @@ def lag_of(fit: Fit, equations: Equations) -> float:
     if changes.min() < -CLEAR and (lag := abs(float(phases[changes.argmin()]))) > NOTABLE_LAG:
         cause = f"x and y are out of step, by {lag:.2f} rad at the tunes or more, which turns the coupling's phases"
         if lag > MOST_LAG:
-            raise CouplingError(f"{cause}. Are both planes of the same turns, and read alike?")
+            other = f" {CROSSED}" * bool(fit.drives)
+            raise CouplingError(f"{cause}. Are both planes of the same turns, and read alike?{other}")
     elif turns := likeliest_shift(fit, equations):
         cause, lag = (
             f"x and y may be out of step, with y {turns:+d} turns ahead, which turns the coupling's phases",
