@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, cholesky_banded, solve_triangular
-from scipy.linalg.lapack import dtbtrs
+from scipy.linalg.lapack import dtrtri
 
 from .symplectic import Array
 
@@ -47,19 +47,31 @@ class Chain:
         self.shared_pull -= residuals @ shared
 
     @cached_property
-    def _band(self) -> Array:
-        """The lower Cholesky factor of the nodes' part, in LAPACK's storage."""
+    def _factor(self) -> tuple[Array, Array]:
+        """Of the lower Cholesky factor of the nodes' part: its diagonal blocks' inverses, and the blocks below them."""
         nodes, block = self.pull.shape
         columns = np.zeros((nodes, 3 * block, block))
         columns[:, :block], columns[:-1, block : 2 * block] = self.diagonal, self.below[1:]
-        across = np.arange(block)
-        band = columns[:, np.arange(2 * block)[:, None] + across, across]
-        return cholesky_banded(band.transpose(1, 0, 2).reshape(2 * block, -1), lower=True, check_finite=False)
+        band = slice(None), np.arange(2 * block)[:, None] + np.arange(block), np.arange(block)
+        stored = cholesky_banded(columns[band].swapaxes(0, 1).reshape(2 * block, -1), lower=True, check_finite=False)
+        columns[:] = 0.0
+        columns[band] = stored.reshape(-1, nodes, block).swapaxes(0, 1)
+        inverses = np.array([dtrtri(own, lower=1)[0] for own in columns[:, :block]])
+        return inverses, columns[:, block : 2 * block]
+
+    @cached_property
+    def _carried(self) -> tuple[Array, Array]:
+        """What each node hands to the next in the first triangular solution, and gets from it in the second."""
+        inverses, below = self._factor
+        return -inverses[1:] @ below[:-1], -(below @ inverses).mT[:-1]
 
     def _half(self, pulls: Array, back: bool) -> Array:
         """One of the two triangular solutions, for each column along a further axis."""
-        flat = pulls.reshape(self.pull.size, -1)
-        return dtbtrs(self._band, flat, uplo="L", trans="T" if back else "N")[0].reshape(pulls.shape)
+        inverses, order = self._factor[0], slice(None, None, -1 if back else 1)
+        solved = (inverses.mT if back else inverses) @ pulls.reshape(*self.pull.shape, -1)
+        for before, own, carried in zip(solved[order], solved[order][1:], self._carried[back][order], strict=False):
+            own += carried.dot(before)
+        return solved.reshape(pulls.shape)
 
     @cached_property
     def _reduced(self) -> tuple[Array, Array]:
@@ -79,15 +91,12 @@ class Chain:
     @cached_property
     def covariances(self) -> Covariances:
         """The blocks of the inverse beside its diagonal, by Takahashi's recursion."""
-        (nodes, block), (following, factor) = self.pull.shape, self._reduced
-        across, columns = np.arange(block), np.zeros((nodes, 3 * block, block))
-        columns[:, np.arange(2 * block)[:, None] + across, across] = self._band.reshape(-1, nodes, block).swapaxes(0, 1)
-        inverses = np.linalg.inv(columns[:, :block])
-        carried, own = -columns[:, block : 2 * block] @ inverses, inverses.mT @ inverses
+        (inverses, _), (following, factor) = self._factor, self._reduced
+        carried, own = self._carried[1].mT, inverses.mT @ inverses
         previous = np.zeros_like(own)
-        for node in range(nodes - 2, -1, -1):
-            previous[node + 1] = own[node + 1] @ carried[node]
-            own[node] += carried[node].T @ previous[node + 1]
+        for node in range(len(own) - 2, -1, -1):
+            previous[node + 1] = own[node + 1].dot(carried[node])
+            own[node] += carried[node].T.dot(previous[node + 1])
         shared = cho_solve((factor, True), np.eye(len(factor)))
         mixed = -following @ shared
         previous[1:] -= mixed[1:] @ following[:-1].mT

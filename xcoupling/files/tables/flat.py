@@ -134,11 +134,20 @@ def json_cell(cell: Any) -> Any:
 
 def guess_type(label: str, cells: list[Any], foreign: bool) -> str:
     """Floats are not listed in the layout, and nor are columns that someone else wrote."""
-    numbers = sum(_is_float(cell) and cell is not None for cell in cells)
     if label.lower() == "name" and foreign:
         return "object"
+    if _plain_floats(cells) is not None or all(map(_is_float, cells)):
+        return "float64"
     # One of our float columns with a damaged cell must fail, not turn into text.
-    return "float64" if all(map(_is_float, cells)) or (numbers and not foreign) else "object"
+    return "float64" if not foreign and any(_is_float(cell) and cell is not None for cell in cells) else "object"
+
+
+def _plain_floats(cells: list[Any]) -> list[float] | None:
+    """Many times faster than `_to_float` on each, for a column of text that needs none of its care."""
+    try:
+        return None if "_" in "".join(cells) else list(map(float, cells))
+    except (ValueError, TypeError):
+        return None
 
 
 def _is_float(cell: Any) -> bool:
@@ -160,6 +169,8 @@ def _converter(dtype: str) -> Callable[[Any], Any]:
 
 
 def _converted(label: str, cells: list[Any], convert: Callable[[Any], Any]) -> list[Any]:
+    if convert is _to_float and (plain := _plain_floats(cells)) is not None:
+        return plain
     values = []
     for row, cell in enumerate(cells, start=1):
         try:

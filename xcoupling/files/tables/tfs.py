@@ -92,7 +92,7 @@ def _words(line: str) -> list[str]:
 def loads(text: str, only: set[str] | None = None) -> FlatTable:
     sheet, layout, recased = split(text, only), dict[str, Any](), False
     header = {label: word for label, (_, word) in sheet.header.items()}
-    columns = {label: [_cell(word) for word in words] for label, (_, words) in sheet.columns.items()}
+    columns = {label: _cells(words) for label, (_, words) in sheet.columns.items()}
     if _VERSION in (upper := {label.upper(): word for label, word in header.items()}):
         check_version(layout := {"xcoupling": int(upper.pop(_VERSION))}, VERSION)
         if _LAYOUT not in upper:
@@ -131,6 +131,11 @@ def _word(cell: Any) -> str:
     if isinstance(cell, str):
         return '"' + escaped(cell, r'"\\') + '"'
     return "nil" if cell is None else repr(int(cell) if isinstance(cell, bool) else cell)
+
+
+def _cells(words: list[str]) -> list[Any]:
+    plain = not any(sign in "".join(words) for sign in ('"', "%", "nil"))
+    return words if plain else [_cell(word) for word in words]
 
 
 def _cell(word: str) -> str | None:
