@@ -11,6 +11,7 @@ QUIET = Bpms(noise=2e-6)
 LINEAR = {"ksf": 0.0, "ksd": 0.0}
 # Tunes of 7.3195 and 3.171, and of 7.22 and 3.22.
 NEAR_A_THIRD, ON_THE_DIAGONAL = {"kqf": 2.8893, "kqd": -2.9362}, {"kqf": 2.871728, "kqd": -2.933461}
+BESIDE_THE_DIAGONAL = {"kqf": 2.88693, "kqd": -2.949764}  # 7.28 and 3.29
 
 
 def driven(line, offsets, size=2e-4, at="sq3", ramp=530):
@@ -27,7 +28,8 @@ def test_the_errors_of_the_tunes_are_about_what_the_amplitude_moves_them(size):
 
 def test_the_errors_cover_what_the_amplitude_does_beside_the_difference_resonance():
     line = dba_with_errors(1, 0.0, **ON_THE_DIAGONAL, ksq1=4e-3)
-    found = xcp.measure(tracked(line, DBA_BPMS, 1024, 1e-3, 5e-4), xcp.load("dba", knobs=ON_THE_DIAGONAL), False)
+    with pytest.warns(xcp.CouplingWarning, match="the kick is so large"):
+        found = xcp.measure(tracked(line, DBA_BPMS, 1024, 1e-3, 5e-4), xcp.load("dba", knobs=ON_THE_DIAGONAL), False)
     truth = xcp.twiss(line)
     assert_within_errors(found, truth, 0.02)
     assert misses(found, truth)[0] > 3e-3
@@ -113,3 +115,36 @@ def test_a_drive_on_the_other_planes_tune_is_named():
     turns = driven(line, (0.01, (truth.qx - truth.qy) % 1))
     with pytest.raises(xcp.CouplingError, match="on the other plane's tune"):
         xcp.measure(read(turns, 1, QUIET), xcp.load("dba", knobs=knobs), "sq3")
+
+
+@pytest.mark.parametrize("drives", [(0.290, 0.280), (0.287, 0.283)])
+def test_crossed_drives_whose_lines_are_each_in_the_other_plane(drives):
+    knobs = BESIDE_THE_DIAGONAL | LINEAR
+    truth = xcp.twiss(line := xcp.load("dba", knobs=knobs | {"vrf": 0.0, "ksq1": 0.0102}))
+    turns = driven(line, np.subtract(drives, [truth.qx % 1, truth.qy % 1]), at="qf.3", ramp=1040)
+    found = xcp.measure(read(turns, 1, Bpms(4e-6)), xcp.load("dba", knobs=knobs), truth["s", "qf.3"])
+    assert_within_errors(found, truth)
+
+
+def test_a_pairing_of_lines_and_dipoles_that_the_turns_leave_open_is_refused():
+    knobs = BESIDE_THE_DIAGONAL | LINEAR
+    truth = xcp.twiss(line := xcp.load("dba", knobs=knobs | {"vrf": 0.0, "ksq1": 0.0061}))
+    turns = driven(line, np.subtract((0.289, 0.281), [truth.qx % 1, truth.qy % 1]), at="qf.3", ramp=1040)
+    with pytest.raises(xcp.CouplingError, match="which dipole drives which line"):
+        xcp.measure(read(turns, 1, Bpms(4e-6)), xcp.load("dba", knobs=knobs), truth["s", "qf.3"])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_drives_near_the_tunes_need_no_clear_kink_if_the_tunes_are_known(linear, seed):
+    truth = xcp.twiss(line := dba_with_errors(seed, 2e-4, **LINEAR))
+    turns = read(driven(line, (-0.006, 0.006), at="qf.3", ramp=1750), seed, Bpms(1e-5))
+    assert_within_errors(xcp.measure(turns, linear, truth["s", "qf.3"]), truth)
+
+
+def test_hum_is_no_natural_line_and_leaning_on_the_models_tunes_is_named(linear):
+    line = xcp.load("dba", knobs=LINEAR | {"vrf": 0.0, "ksq1": 1e-3})
+    truth, turns = xcp.twiss(line), read(driven(line, (-0.01, 0.012), ramp=1000), 0, Bpms(1e-5))
+    hum = 2e-5 * np.cos(2 * np.pi * (truth.qx + 0.002) * np.arange(1024))
+    with pytest.warns(xcp.CouplingWarning, match="lean on the model's"):
+        found = xcp.measure([plane + hum for plane in turns], linear, "sq3")
+    assert found.tunes_from == "the kink and the model" and abs(found.qx - truth.qx) < 2 * found.qx_error

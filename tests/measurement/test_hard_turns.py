@@ -21,6 +21,7 @@ from xcoupling.measurement.priors import Priors
 
 pytestmark = pytest.mark.filterwarnings("error::xcoupling.CouplingWarning")
 QUIET = Bpms(noise=1e-5)
+LARGE_KICK = "the kick is so large that it moves the tunes"
 
 
 def kicked(line, turns=512, size=1.5e-4):
@@ -157,7 +158,7 @@ def test_an_empty_bunch_is_left_out(model, plain):
 
 def test_orbits_that_do_not_tell_the_momentum_are_named(model):
     line = dba_with_errors(1)
-    with pytest.warns(xcp.CouplingWarning, match="the kicks differ in size"):
+    with pytest.warns(xcp.CouplingWarning, match=LARGE_KICK), pytest.warns(match="the kicks differ in size"):
         xcp.measure([read(kicked(line, 256, size), 0, QUIET) for size in (5e-4, 2.5e-3)], model, False)
     kicks = [tracked(line, DBA_BPMS, 256, 1.5e-5, 1.5e-5, delta=delta) for delta in (0.0, 5e-4)]
     with pytest.warns(xcp.CouplingWarning, match="no DX"):
@@ -169,7 +170,8 @@ def test_orbits_that_do_not_tell_the_momentum_are_named(model):
 
 def test_a_large_kick_in_one_plane_is_fitted_where_the_coupling_excites_both_modes(model):
     truth = xcp.twiss(line := dba_with_errors(2, 3e-3))
-    assert_within_errors(xcp.measure(read(tracked(line, DBA_BPMS, 500, 0, 3e-3), 1, QUIET), model), truth, 5e-3)
+    with pytest.warns(xcp.CouplingWarning, match=LARGE_KICK):
+        assert_within_errors(xcp.measure(read(tracked(line, DBA_BPMS, 500, 0, 3e-3), 1, QUIET), model), truth, 5e-3)
 
 
 def test_a_plain_table_of_xtrack_has_the_quadrupoles_at_which_beta_is_symmetric():
@@ -209,10 +211,11 @@ def test_a_model_of_bpms_alone_doubts_on_which_side_of_one_a_source_is(model):
 
 
 def test_the_error_of_c_minus_covers_what_the_amplitude_does(model):
-    truth, found = xcp.twiss(line := dba_with_errors(1, ksq1=0.02)), []
-    for size in (1e-4, 4e-3):
-        found.append(xcp.measure(kicked(line, 512, size), model, False))
-        assert abs(found[-1].c_minus - truth.c_minus) < found[-1].c_minus_error
+    truth = xcp.twiss(line := dba_with_errors(1, ksq1=0.02))
+    found = [xcp.measure(kicked(line, 512, 1e-4), model, False)]
+    with pytest.warns(xcp.CouplingWarning, match=LARGE_KICK):
+        found.append(xcp.measure(kicked(line, 512, 4e-3), model, False))
+    assert all(abs(one.c_minus - truth.c_minus) < one.c_minus_error for one in found)
     assert found[1].c_minus_error > 3 * found[0].c_minus_error
 
 
@@ -229,9 +232,9 @@ def test_a_drive_that_is_not_linear_is_named_and_its_errors_cover_that(design, k
     line["qf.5"].knl[2] = k2l
     truth = xcp.twiss(line)
     turns = tracked(add_ac_dipoles(line, "qd.5", offsets, 500, size), DBA_BPMS, 1024, 0, 0, skip=500)
-    with pytest.warns(xcp.CouplingWarning, match=cause) as caught:
+    with pytest.warns(xcp.CouplingWarning, match=f"{cause}|lean on the model's") as caught:
         assert_within_errors(xcp.measure(read(turns, 3, QUIET), xcp.load("dba", knobs=design), "qd.5"), truth)
-    assert [warning.filename for warning in caught] == [__file__]
+    assert cause in str(caught[0].message) and {warning.filename for warning in caught} == {__file__}
 
 
 def test_a_lens_that_the_data_cannot_see_does_not_stand_out(model):

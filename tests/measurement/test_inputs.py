@@ -193,3 +193,29 @@ def test_without_turn_by_turn_a_file_says_what_to_install(known, tmp_path, monke
 def test_bad_input_names_its_cause(known, change, cause):
     with pytest.raises(xcp.CouplingError, match=cause):
         xcp.measure(**{"turns": known[0], "model": known[1]} | change(*known[0]))
+
+
+@pytest.mark.parametrize(
+    ("column", "cell"), [("BETX", -5.0), ("R11", np.nan), ("DX", "1,5"), ("K1L", np.inf), ("L", "1.0D-01")]
+)
+def test_a_cell_of_the_model_that_cannot_be_is_named(known, column, cell):
+    frame = madx_table(xcp.twiss(xcp.load("dba"), strengths=True)).astype({column: object})
+    frame.loc[frame.NAME == "QF.3", column] = cell
+    with pytest.raises(xcp.CouplingError, match=f"{column} at 'QF.3' cannot be {cell}"):
+        xcp.measure(known[0], frame)
+
+
+@pytest.mark.parametrize(("name", "value"), [("LENGTH", np.nan), ("LENGTH", "abc"), ("GAMMA", 0.0), ("Q2", "3,2")])
+def test_a_header_of_the_model_that_cannot_be_is_named(known, name, value):
+    frame = madx_table(xcp.twiss(xcp.load("dba"), strengths=True))
+    frame.headers[name] = value
+    with pytest.raises(xcp.CouplingError, match=f"the model's {name} must"):
+        xcp.measure(known[0], frame)
+
+
+def test_a_model_may_lack_a_length_and_the_whole_turns_of_its_tunes(known):
+    frame, truth = madx_table(xcp.twiss(xcp.load("dba"), strengths=True)), xcp.twiss(dba_with_errors(1))
+    frame.loc[frame.NAME == "QF.3", "L"], frame.headers["Q1"] = np.nan, frame.headers["Q1"] % 1
+    found = xcp.measure(known[0], frame)
+    assert_within_errors(found, truth)
+    assert found.qx == pytest.approx(truth.qx, abs=1e-3)

@@ -15,7 +15,9 @@ from .kicks import main_plane
 from .spectrum import apart
 
 # Worth a warning: a harmonic's amplitude over its line's, and a tune shift over the drive's distance from the tune.
-RESONANT, NOTABLE_DETUNING = 0.1, 0.1
+RESONANT, NOTABLE_DETUNING = 0.1, 0.15
+# The same for a free kick's tune shift, over the tune split.
+NOTABLE_SHIFT = 0.025
 # The harmonics that follow no mode are from far resonances. Tracking gives tune shifts of 5 to 10 times their power
 # in the LHC, the SPS and the bundled DBA.
 FAR_DISTANCE = 6.0
@@ -70,9 +72,18 @@ def check_amplitude(fit: Fit, distance: float) -> None:
         cause = f"is near a third-order resonance: its harmonic at {tune:.4f} has {power**0.5:.0%} of its amplitude"
     elif (shift := detuning(fit)) > NOTABLE_DETUNING * distance:
         cause = f"is so strong that it moves the tunes by about {shift:.1g}"
+        cause += ", or has sidebands that look so" * bool(np.linalg.norm(_shifts(fit)) < shift / 3)
     else:
         return
     warn(f"a drive {cause}. The errors of the coupling are raised to allow for that. Lower the drive, or move it")
+
+
+def check_kick(fit: Fit) -> None:
+    if (shift := float(np.linalg.norm(_shifts(fit)))) > NOTABLE_SHIFT * abs(detunings(fit.form().tunes)[0]):
+        warn(
+            f"the kick is so large that it moves the tunes by about {shift:.1g} or more, and the coupling with them. "
+            "The errors are raised, but may still be too small. Lower the kick"
+        )
 
 
 def tune_errors(fit: Fit) -> Array:
@@ -87,6 +98,6 @@ def relative_errors(fit: Fit, c_minus: float, tunes: Array) -> Array:
     if fit.drives:  # a shifted tune changes how a drive mixes the modes, which says the less of a stronger c_minus
         return np.outer([np.sqrt(max(1 - (c_minus / split) ** 2, 0.0)), 1], [1, 0]) * detuning(fit) / split
     power = max(sum(power for _, power in line.harmonics) for line in fit.lines)
-    # The stronger c_minus is, the more it is the split itself, and moves with that.
-    shifted = np.linalg.norm(_shifts(fit)) * c_minus / split**2
-    return np.array([[np.hypot(power, shifted), power], [shifted, 0.0]])
+    # f1001 goes with one over the split. The stronger c_minus is, the more it is the split itself.
+    shifted = np.linalg.norm(_shifts(fit)) / split
+    return np.array([[np.hypot(power, shifted * c_minus / split), power], [shifted, 0.0]])

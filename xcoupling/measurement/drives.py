@@ -26,6 +26,8 @@ from .spectrum import apart
 DRIVE_SIGMAS, DRIVE_SHIFT = 6.0, 1e-3
 # Dipoles drive at least this far from the tunes. Then these logarithms of their odds give a refusal, and a warning.
 DRIVE_DISTANCE, DRIVEN, MAYBE_DRIVEN = 4e-3, 3.0, -5.0
+# A declared dipole shows from this significance. As a χ², the second speaks against a faint line being no tune.
+KINK_SIGMAS, STRAY_LINE = 3.0, 9.0
 # Nodes within which a kink beside a dipole says that the dipole is not quite where it is said to be.
 BESIDE = 8
 # A tune meter's error, and how far a faint natural line may be from where the kink says, beyond their errors.
@@ -33,6 +35,8 @@ GIVEN_ERROR, FAINT_REACH = 1e-4, 1e-4
 # How far a machine's tunes may be from its model's, and the chance of each: as often as not, they were set to them.
 DISTANCES, CHANCES = np.geomspace(2e-4, 1e-2, 7), np.array([7, 1, 1, 1, 1, 1, 2]) / 14
 USUAL_DISTANCE = 2.5e-3
+# It is worth a warning if they leave a tune less than this part of its variance.
+LEANING = 0.5
 # Of two rings with the same natural tunes, one is chosen if the other's χ² is this much larger.
 ONE_RING = 14.0
 ADVICE = "Give the AC dipole's name or its s as driven_at, or driven_at=False if the motion is free"
@@ -42,6 +46,29 @@ def _tunes(fit: Fit, bare: bool) -> tuple[Array, Array]:
     """With their covariance."""
     tunes, gradients = fit.tune_gradients(bare)
     return tunes, gradients @ fit.equations().chain.covariances.own[-1] @ gradients.T
+
+
+def _kinks(fit: Fit) -> tuple[Array, Array, Array]:
+    """The natural tunes, how far each is from the nearest line, and the variance of that."""
+    tunes, covariance = _tunes(fit, bare=False)
+    return tunes, np.abs(apart(tunes[:, None], fit.line_tunes)).min(axis=1), covariance.diagonal()
+
+
+def has_kinks(fit: Fit) -> bool:
+    """Whether the fit needs its dipoles at all."""
+    try:
+        return bool(_kinks(fit)[1].max() > DRIVE_SHIFT)
+    except np.linalg.LinAlgError:
+        return False
+
+
+def tune_misfit(fit: Fit, given: Array | None) -> float:
+    """As a χ², how far the fit's tunes are from those `given`, or else from the strongest faint lines."""
+    tunes, _, variances = _kinks(fit)
+    strongest = [max(line.others, key=lambda one: one.significance).tune for line in fit.lines if line.others]
+    squares = apart(np.reshape(strongest if given is None else given, (-1, 1)), tunes) ** 2
+    misfits = (squares / (variances + GIVEN_ERROR**2)).min(axis=1)
+    return float(np.minimum(misfits, STRAY_LINE if given is None else np.inf).sum())
 
 
 def known_tunes(fit: Fit, given: Array | None) -> Iterator[list[KnownTune]]:
@@ -112,10 +139,19 @@ def _model_tunes(fit: Fit) -> list[KnownTune]:
     kept = DISTANCES[:, None] ** 2 / totals  # the part of its offset that a tune keeps
     mean, scatter = chances @ kept, chances @ (kept - chances @ kept) ** 2
     errors, doubts = np.sqrt(before * mean / (1 - mean)), np.abs(offsets) * np.sqrt(scatter)
+    if names := [
+        f"{name} may be off by {np.hypot(offsets[k], before[k] ** 0.5):.1g}"
+        for k, name in enumerate(("qx", "qy"))
+        if mean[k] < LEANING
+    ]:
+        warn(
+            "the turns do not show both natural tunes well, so the result and its errors lean on the model's. If the "
+            f"machine was not set to those, {' and '.join(names)}, and the coupling with it: give natural_tunes"
+        )
     return [KnownTune(fit.model.tunes[k], errors[k], k, doubts[k]) for k in (0, 1) if mean[k] < 0.9]
 
 
-def check_drive(fit: Fit, equations: Equations, steady: bool) -> Array:
+def check_drive(fit: Fit, equations: Equations, steady: bool, given: Array | None) -> Array:
     """A declared dipole must show its kink, and `steady` lines must show none that is not declared.
 
     Returns how far the lines may be from the natural tunes unbeknown to the fit.
@@ -126,7 +162,7 @@ def check_drive(fit: Fit, equations: Equations, steady: bool) -> Array:
     lenses = np.array([np.flatnonzero(priors.kinds == kind) for kind in (Kind.LENS_X, Kind.LENS_Y)])
     clear = sigmas[lenses] * (np.abs(shifts[lenses]) > DRIVE_SHIFT)
     if fit.drives is not None:
-        _check_declared(fit, clear, shifts[lenses], lenses)
+        _check_declared(fit, clear, shifts[lenses], lenses, given)
     if not steady:
         return np.zeros(2)
 
@@ -163,24 +199,28 @@ def _places(s: Array, merits: Array) -> str:
     return " and ".join(f"in {plane} near s = {place:.6g} m" for plane, place in found)
 
 
-def _check_declared(fit: Fit, sigmas: Array, shifts: Array, lenses: Array) -> None:
+def _check_declared(fit: Fit, sigmas: Array, shifts: Array, lenses: Array, given: Array | None) -> None:
     assert fit.drives is not None
-    priors, (tunes, covariance) = fit.priors, _tunes(fit, bare=False)
+    priors, (tunes, distances, variances) = fit.priors, _kinks(fit)
     nodes = {drive.plane: node for drive, node in zip(fit.drives, fit.drive_nodes, strict=True)}
     away = np.abs(
         apart(priors.nodes[lenses] / priors.count, np.array([[nodes.get(k, 0)] for k in (0, 1)]) / priors.count)
     )
-    distances = np.abs(apart(tunes[:, None], fit.line_tunes)).min(axis=1)
     merits = sigmas * (sigmas > DRIVE_SIGMAS - 1) * (np.abs(shifts) > distances.min() / 3)
     if (beside := merits * (away * priors.count <= min(BESIDE, priors.count / 8))).any():
         raise CouplingError(
             f"the lines do not fit a dipole at driven_at: they have a further kink "
             f"{_places(priors.s[lenses], beside)}. It may stand elsewhere, or kick in both planes"
         )
-    if (distances < 3 * np.sqrt(covariance.diagonal())).any():
+    faint = distances**2 < KINK_SIGMAS**2 * variances
+    for known in _seen_tunes(fit, given) if faint.any() else ():  # then the kink need only not speak against that tune
+        k = np.abs(misses := apart(known.tune, tunes)).argmin()
+        parted = np.abs(apart(known.tune, fit.line_tunes)).min() > max(3 * known.error, DRIVE_SHIFT)
+        faint[k] &= not (parted and misses[k] ** 2 - distances[k] ** 2 < 4 * variances[k])
+    if faint.any():
         raise CouplingError(
             "a line has no kink at driven_at, so the motion is free, or is driven elsewhere, too near its tune, "
-            "too strongly or without a ramp"
+            "too strongly, for too few turns or without a ramp"
             + f": there is one {_places(priors.s[lenses], merits)}"
             * bool(merits.any())
         )

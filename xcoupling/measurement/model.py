@@ -148,19 +148,39 @@ def _of_madx(table: pd.DataFrame, headers: dict[str, Any]) -> Model:
         raise CouplingError("the model is a DataFrame of xcoupling's or xtrack's table: give that table itself")
     if lacking := [name for name in MADX_COLUMNS if name not in table] + sorted({"q1", "q2"} - headers.keys()):
         raise CouplingError(f"the model's table lacks {', '.join(lacking).upper()}")
-    numbers = table.reindex(columns=[*MADX_COLUMNS[1:], "r11", "r12", "r21", "r22"], fill_value=0.0)
-    numbers = numbers.apply(pd.to_numeric, errors="coerce")
+    numbers = _numbers(table, [*MADX_COLUMNS[1:], "r11", "r12", "r21", "r22"], gaps=False)
     beta, alpha = (numbers[[f"{name}x", f"{name}y"]].to_numpy(float).T for name in ("bet", "alf"))
     r = numbers[["r11", "r12", "r21", "r22"]].to_numpy(float).reshape(-1, 2, 2)
     with np.errstate(invalid="ignore", divide="ignore"):
         w = np.moveaxis(normaliser(1 / (1 + np.linalg.det(r)), -np.moveaxis(r, 0, -1), beta, alpha), -1, 0)
-    columns = {name: table[name].to_numpy() for name in ("dx", "l", "k1l", "k2l") if name in table}
+    more = _numbers(table, [name for name in ("dx", "l", "k1l", "k2l") if name in table], gaps=True)
+    columns = {name: more[name].to_numpy() for name in more}
     columns["kind"] = table["keyword"].to_numpy() if "keyword" in table else ""
     if "dx" in columns:  # MAD-X's is per energy
-        columns["dx"] = columns["dx"] * np.sqrt(1 - float(headers.get("gamma", np.inf)) ** -2)
-    s, tunes = numbers["s"].to_numpy(float), np.array([single(name.upper(), headers[name]) for name in ("q1", "q2")])
-    phases, length = numbers[["mux", "muy"]].to_numpy(float), headers.get("length", s.max(initial=0.0))
-    return _closed(table["name"].to_numpy(), s, w, phases, tunes, float(length), columns, True, None)
+        if (gamma := _header(headers, "gamma", np.inf)) < 1:
+            raise CouplingError(f"the model's GAMMA must be at least 1, not {gamma:g}")
+        columns["dx"] = columns["dx"] * np.sqrt(1 - gamma**-2)
+    s, tunes = numbers["s"].to_numpy(float), np.array([_header(headers, name, 0.0) for name in ("q1", "q2")])
+    phases, length = numbers[["mux", "muy"]].to_numpy(float), _header(headers, "length", s.max(initial=0.0))
+    if len(s):  # a header may lack the whole turns
+        tunes += np.maximum(np.ceil(np.ptp(phases, axis=0) - tunes - 0.01), 0.0)
+    return _closed(table["name"].to_numpy(), s, w, phases, tunes, length, columns, True, None)
+
+
+def _numbers(table: pd.DataFrame, names: list[str], gaps: bool) -> pd.DataFrame:
+    """These columns, with 0 for one that is lacking, and for empty cells if there may be `gaps`."""
+    cells = table.reindex(columns=names, fill_value=0.0)
+    numbers = cells.apply(pd.to_numeric, errors="coerce").astype(float).mask(cells.isna() & gaps, 0.0)
+    wrong = ~np.isfinite(numbers) | (numbers <= 0) & numbers.columns.isin(["betx", "bety"])
+    for row, column in np.argwhere(wrong)[:1]:
+        raise CouplingError(
+            f"the model's {names[column].upper()} at {table['name'].iloc[row]!r} cannot be {cells.iloc[row, column]}"
+        )
+    return numbers
+
+
+def _header(headers: dict[str, Any], name: str, otherwise: float) -> float:
+    return single(f"the model's {name.upper()}", headers[name]) if name in headers else otherwise
 
 
 def _closed(

@@ -149,12 +149,14 @@ def faint_lines(motion: Complex, smooth: Complex, tunes: Array, k: int) -> list[
     Detuning with amplitude parts a natural line from the tune that the drive sees, and mirrors it in the drive. The
     size of that image tells by how much.
     """
-    count, size, found = len(motion), 8 * len(motion), []
-    orders = np.array([pair for pair in product(range(-4, 5), repeat=len(tunes)) if 1 < np.abs(pair).sum() <= 4])
+    count, size, found = len(motion), 8 * len(motion), list[tuple[float, int, float, float]]()
+    orders = np.array([pair for pair in product(range(-4, 5), repeat=len(tunes)) if 0 < np.abs(pair).sum() <= 4])
     turns, offsets = np.arange(count), fft.fftfreq(size)
     known = [offset for offset in (orders @ tunes - tunes[k] + 0.5) % 1 - 0.5 if abs(offset) < SIDEBANDS + 5 / count]
     lowered = np.vstack([motion, smooth, smooth.conj()]) * np.exp(-2j * np.pi * tunes[k] * turns)
-    for _ in range(MOST_FAINT):
+    bends = np.vander(np.linspace(-1, 1, count), 3).T  # which a natural line leaves in its drive's envelope
+    lowered = np.vstack([lowered, bends])
+    for left in range(MOST_FAINT, -1, -1):
         basis = orth(np.vstack([lowered[1:], np.exp(2j * np.pi * np.outer(known, turns))]).T, 1e-3)
         rest = lowered[0] - basis @ (lowered[0] @ basis.conj())
         new = (
@@ -163,13 +165,17 @@ def faint_lines(motion: Complex, smooth: Complex, tunes: Array, k: int) -> list[
         near = np.abs(offsets) < SIDEBANDS
         powers = np.abs(fft.fft(rest, size)) ** 2 / np.maximum(new, 0.2)
         floor, peak = np.median(powers[near]) / np.log(2), int((powers * near).argmax())
-        if powers[peak] < FAINT * floor:
+        if not left or powers[peak] < FAINT * floor:
             break
         low, top, high = powers[[peak - 1, peak, (peak + 1) % size]]
         known.append(offsets[peak] + (low - high) / min(low - 2 * top + high, -1e-9 * top) / 2 / size)
         known += [-known[-1]] * bool(paired := powers[-peak] > top / 3)
-        if new[peak] > 0.2 and not paired:
-            blur = np.sqrt(floor / top) / new[peak] / count / 2
-            detuning = 2 * abs(known[-1]) * np.sqrt(powers[-peak] / top) * (powers[-peak] > FAINT_IMAGE * floor)
-            found.append(Faint(tunes[k] + known[-1], np.hypot(blur, detuning), 1 / (blur * count), detuning))
-    return found
+        opposite = np.abs(rest @ np.exp(2j * np.pi * (known[-1] + 2 * tunes[k]) * turns)) ** 2  # hum does not travel
+        if new[peak] > 0.2 and not paired and opposite < top / 4:
+            found.append((known[-1], peak, top, np.sqrt(floor / top) / new[peak] / count / 2))
+    lines = []
+    for offset, peak, top, blur in found:
+        image = max([powers[-peak], *(power for at, _, power, _ in found if abs(at + offset) < 0.3 / count)])
+        detuning = 2 * abs(offset) * np.sqrt(image / top) * (top > image > FAINT_IMAGE * floor)
+        lines.append(Faint(tunes[k] + offset, np.hypot(blur, detuning), 1 / (blur * count), detuning))
+    return lines

@@ -10,7 +10,8 @@ from scipy.stats import chi2
 
 from ..errors import CouplingError, UnstableError, warn
 from ..linear.symplectic import Array
-from .drives import check_drive, known_tunes
+from .amplitude import check_kick
+from .drives import check_drive, has_kinks, known_tunes, tune_misfit
 from .equations import Equations
 from .fit import MATRIX, USUAL_BPM_WIDTHS, Drive, Fit
 from .kicks import ALL, Fault, main_plane, suspects
@@ -27,6 +28,9 @@ LEARNT = 0.5
 # From this χ² for each number, under the first wide priors, the planes may be a turn apart.
 APART = 1.0
 KNOWN_BPM = 1e-5
+# As a χ²: what speaks against lines that are each mostly in one plane being of the dipole in the other, and by how
+# much one pairing of lines and dipoles must be the better.
+SWAPPED, PAIRED = 6.0, 6.0
 # A fit that does not settle starts again with so many times the errors, and learns the true ones on its way.
 GENTLE = 30.0
 # A good channel is left out with this chance.
@@ -58,38 +62,56 @@ def solve(
     doubtful = np.any([suspects(line, model) for line in lines], axis=0)
     sizes = np.array([main_plane(line, model)[1] for line in lines])
     planes = [0, 1] if len(lines) == 2 else sizes.argmax(axis=1).tolist()
-    choices = [planes]
-    if places and len(lines) == 2 and np.ptp(np.arctan2(*sizes.T)) < np.pi / 4:  # either dipole may drive either line
-        choices.append(planes[::-1])
-    drives = [places and [places[plane] for plane in choice] for choice in choices]
+    choices = [places and [places[plane] for plane in planes]]
+    if places and len(lines) == 2:  # a strong coupling can put a dipole's line mostly or wholly into the other plane
+        choices.append([places[plane] for plane in planes[::-1]])
+    plain = bool(np.ptp(np.arctan2(*sizes.T)) > np.pi / 4)
+
+    def fitted(inflation: float) -> tuple[Fit, int, Array]:
+        """Converged; by how many turns y was ahead; and the channels' mishaps."""
+        fits = [Fit(model, lines, bpms, own, doubtful) for own in choices]
+        for fit in fits:
+            fit.inflation *= inflation
+        fit = _chosen(fits, tunes, plain) if fits[1:] else fits[0]
+        late = _planes_apart(fit, doubtful) if inflation == 1 else 0
+        fit = _with_y_shifted(fit, doubtful, late) if late else fit
+        return fit, late, _converge(fit)
+
     try:
         try:
-            fit, late, mishaps = _fitted([Fit(model, lines, bpms, own, doubtful) for own in drives], doubtful, 1.0)
+            fit, late, mishaps = fitted(1.0)
         except np.linalg.LinAlgError:
-            fit, late, mishaps = _fitted([Fit(model, lines, bpms, own, doubtful) for own in drives], doubtful, GENTLE)
+            fit, late, mishaps = fitted(GENTLE)
         _check_model(fit, mishaps)
         # A lag can hide a declared dipole's kink, and a dipole that is not declared can pass for a lag.
         equations = fit.equations()
         lag = lag_of(fit, equations) if places else 0.0
-        offsets = check_drive(fit, equations, steady)
+        offsets = check_drive(fit, equations, steady, tunes)
         lag = lag if places else lag_of(fit, equations)
         for known in filter(None, known_tunes(fit, tunes) if places else ()):
             fit.known_tunes += known
             _settle(fit, CONVERGED)
+        if not places:
+            check_kick(fit)
         fit.form()
         return Solution(fit, fit.equations(), _faults(fit, mishaps, late), offsets, lag)
     except (np.linalg.LinAlgError, UnstableError) as error:
         raise CouplingError("the model does not fit: no stable ring near it has these lines") from error
 
 
-def _fitted(fits: list[Fit], doubtful: Array, inflation: float) -> tuple[Fit, int, Array]:
-    """The best of these, converged; by how many turns y was ahead; and the channels' mishaps."""
-    for fit in fits:
-        fit.inflation *= inflation
-    fit = min(fits, key=lambda one: _first_misfit(one)[0]) if len(fits) > 1 else fits[0]
-    late = _planes_apart(fit, doubtful) if inflation == 1 else 0
-    fit = _with_y_shifted(fit, doubtful, late) if late else fit
-    return fit, late, _converge(fit)
+def _chosen(fits: list[Fit], tunes: Array | None, plain: bool) -> Fit:
+    """Of the two pairings of lines and dipoles. If the lines are `plain`, each is mostly in its plane in the first."""
+    misfits = np.array([_first_misfit(fit)[0] for fit in fits])
+    possible = [misfit < np.inf and has_kinks(fit) for fit, misfit in zip(fits, misfits, strict=True)]
+    if not all(possible):
+        return fits[0] if plain and not possible[1] else fits[int((misfits + [0, SWAPPED * plain]).argmin())]
+    misfits += [tune_misfit(fits[0], tunes), tune_misfit(fits[1], tunes) + SWAPPED * plain]
+    if np.ptp(misfits) < PAIRED and fits[0].inflation.max() == 1:
+        raise CouplingError(
+            "the turns do not tell which dipole drives which line, and the coupling depends wholly on that. Give "
+            "natural_tunes, or drive outside the two tunes"
+        )
+    return fits[int(misfits.argmin())]
 
 
 def with_bpms_of(solution: Solution, other: Fit) -> Solution:
