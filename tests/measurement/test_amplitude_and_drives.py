@@ -148,3 +148,10 @@ def test_hum_is_no_natural_line_and_leaning_on_the_models_tunes_is_named(linear)
     with pytest.warns(xcp.CouplingWarning, match="lean on the model's"):
         found = xcp.measure([plane + hum for plane in turns], linear, "sq3")
     assert found.tunes_from == "the kink and the model" and abs(found.qx - truth.qx) < 2 * found.qx_error
+
+
+def test_a_drive_that_the_turns_cannot_part_from_a_natural_line_is_named(linear):
+    truth = xcp.twiss(line := dba_with_errors(1, **LINEAR))
+    turns = [plane.iloc[:, :120] for plane in read(driven(line, (-0.01, 0.012), ramp=1000), 0, QUIET)]
+    with pytest.warns(xcp.CouplingWarning, match="0.01 from a natural tune, too near for these turns"):
+        xcp.measure(turns, linear, "sq3", natural_tunes=(truth.qx, truth.qy))

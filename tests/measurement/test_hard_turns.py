@@ -11,6 +11,7 @@ from support.turns import (
     add_ac_dipoles,
     assert_within_errors,
     dba_with_errors,
+    hide_errors,
     madx_table,
     misses,
     read,
@@ -245,3 +246,24 @@ def test_a_lens_that_the_data_cannot_see_does_not_stand_out(model):
     pulls[-1], information[-1] = 1e-4, 1e-12  # as rounding leaves them for a lens at a dipole
     priors.learn(pulls, information)
     assert not priors.own.any()
+
+
+FODO_BPMS = [f"q{kind}.{cell}" for cell in range(1, 9) for kind in "fd"]
+
+
+@pytest.mark.parametrize("magnet", ["qf.3", "qd.7"])
+def test_one_strong_source_in_a_small_ring_keeps_its_own_width(magnet):
+    line = xcp.load("fodo")
+    line[magnet].rot_s_rad = 1e-2
+    turns = tracked(line, FODO_BPMS, 1000, 2e-4, 2e-4)
+    for seed in range(3):
+        assert_within_errors(xcp.measure(read(turns, seed, Bpms(2e-6, 0, 0)), xcp.load("fodo"), False), xcp.twiss(line))
+
+
+def test_a_coupling_under_the_noise_is_not_said_to_be_surely_none():
+    pulls = []
+    for seed in range(12):
+        truth = xcp.twiss(line := hide_errors(xcp.load("fodo"), seed, 7e-4))
+        found = xcp.measure(read(tracked(line, FODO_BPMS, 250, 5e-4, 5e-4), seed, Bpms(5e-5)), xcp.load("fodo"), False)
+        pulls.append(misses(found, truth)[1] / np.sqrt(np.mean(found.table.f1010_error**2)))
+    assert 0.7 < np.sqrt(np.mean(np.square(pulls))) < 1.4

@@ -20,7 +20,7 @@ from .fit import MATRIX, Fit, KnownTune
 from .generators import exponential
 from .neighbours import Faint
 from .priors import Kind
-from .spectrum import apart
+from .spectrum import CROSSED, apart
 
 # A lens in one plane is taken for an AC dipole from this significance and this tune shift.
 DRIVE_SIGMAS, DRIVE_SHIFT = 6.0, 1e-3
@@ -28,6 +28,8 @@ DRIVE_SIGMAS, DRIVE_SHIFT = 6.0, 1e-3
 DRIVE_DISTANCE, DRIVEN, MAYBE_DRIVEN = 4e-3, 3.0, -5.0
 # A declared dipole shows from this significance. As a χ², the second speaks against a faint line being no tune.
 KINK_SIGMAS, STRAY_LINE = 3.0, 9.0
+# The beats between a drive and a natural line that part them.
+RESOLVED = 1.5
 # Nodes within which a kink beside a dipole says that the dipole is not quite where it is said to be.
 BESIDE = 8
 # A tune meter's error, and how far a faint natural line may be from where the kink says, beyond their errors.
@@ -83,6 +85,11 @@ def known_tunes(fit: Fit, given: Array | None) -> Iterator[list[KnownTune]]:
     yield seen
     if given is None:
         yield _model_tunes(fit)
+    if (distance := _kinks(fit)[1].min()) * min(line.turns for line in fit.lines) < RESOLVED:
+        warn(
+            f"a drive is {distance:.1g} from a natural tune, too near for these turns to tell it from a natural line. "
+            "The errors may be too small. Move the drive, or record more turns"
+        )
 
 
 def _two_rings(fit: Fit, known: list[KnownTune]) -> bool:
@@ -210,7 +217,7 @@ def _check_declared(fit: Fit, sigmas: Array, shifts: Array, lenses: Array, given
     if (beside := merits * (away * priors.count <= min(BESIDE, priors.count / 8))).any():
         raise CouplingError(
             f"the lines do not fit a dipole at driven_at: they have a further kink "
-            f"{_places(priors.s[lenses], beside)}. It may stand elsewhere, or kick in both planes"
+            f"{_places(priors.s[lenses], beside)}. It may stand elsewhere, or kick in both planes. {CROSSED}"
         )
     faint = distances**2 < KINK_SIGMAS**2 * variances
     for known in _seen_tunes(fit, given) if faint.any() else ():  # then the kink need only not speak against that tune
@@ -219,7 +226,7 @@ def _check_declared(fit: Fit, sigmas: Array, shifts: Array, lenses: Array, given
         faint[k] &= not (parted and misses[k] ** 2 - distances[k] ** 2 < 4 * variances[k])
     if faint.any():
         raise CouplingError(
-            "a line has no kink at driven_at, so the motion is free, or is driven elsewhere, too near its tune, "
+            "a line has no kink at driven_at, so the motion is free, or is driven elsewhere, too near a tune, "
             "too strongly, for too few turns or without a ramp"
             + f": there is one {_places(priors.s[lenses], merits)}"
             * bool(merits.any())

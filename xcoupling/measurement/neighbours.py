@@ -98,7 +98,7 @@ def far_power(positions: Array, patterns: Complex, smooth: Complex, taper: Array
     )
     powers = np.minimum(powers, np.quantile(powers, 0.9, axis=0))  # a BPM that saturates has such lines of its own
     excess = powers[:, 0] - powers[:, 1:].mean(axis=1) - ASTRAY**2 * resonant[:, 0]
-    sure = max(excess.sum() - 2 * excess.std() * len(excess) ** 0.5, 0.0)
+    sure = max(excess.sum() - 3 * excess.std() * len(excess) ** 0.5, 0.0)
     return float(4 * sure / taper.sum() / (np.abs(patterns / sizes) ** 2).sum(axis=0).max())
 
 

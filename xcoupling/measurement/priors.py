@@ -38,6 +38,9 @@ LARGEST_PART = 10.0
 DISTRICT, DISTRICT_DOUBT, WIDEST_DISTRICT = 7, 8.0, 10.0
 # The least variance of anything else, over that of the thin lenses: without the magnets, and with them.
 ELSEWHERE = (0.5, 1e-3)
+# The magnets' errors cannot be told from none at a width at which the data decide fewer of them. No smaller one is
+# trusted, unless it is above the first.
+LEAST_FREEDOM = 4.0
 # Places between two BPMs at which a lens in one plane is looked for.
 LENS_PLACES = 8
 
@@ -103,7 +106,7 @@ class Priors:
         self.couples = np.isin(self.kinds, (Kind.SKEW, Kind.CORRECTOR, Kind.ANY_COUPLING))
         self.local, self._districts = np.ones(2 * count), self.nodes + count * self.couples
         self._totals = np.bincount(self.kinds, self.weights * (self.generators**2).sum(axis=1), len(Kind))
-        self._complete = magnets.complete
+        self._complete, self._times_marked = magnets.complete, np.zeros(len(self.own), int)
         self.threshold = np.sqrt(2 * np.log(4 * count)) + 1
 
     @property
@@ -155,6 +158,8 @@ class Priors:
         squares, freedom = (np.bincount(self.kinds, ordinary * values, len(Kind)) for values in (pulls**2, information))
         widths = learnt(self.widths**2 * squares, freedom, USUAL_WIDTHS)
         for kind, placed in ((Kind.ANY_COUPLING, Kind.SKEW), (Kind.ANY_FOCUSING, Kind.GRADIENT)):
+            hidden = self.widths[placed] * np.sqrt(LEAST_FREEDOM / max(freedom[placed], 1e-9))
+            widths[placed] = max(widths[placed], min(hidden, FIRST_WIDTHS[placed]))
             least = widths[placed] * np.sqrt(ELSEWHERE[self._complete] * self._totals[placed] / self._totals[kind])
             widths[kind] = max(widths[kind], least)
         change, self.widths = gained(self.widths, widths, freedom), widths
@@ -162,7 +167,10 @@ class Priors:
         sigmas = self.significance(pulls, information)
         (marked,) = np.nonzero(self.own)
         strengths = pulls / information
-        self.own[marked] = strengths[marked] ** 2 * (sigmas[marked] > self.threshold - 1.5)
+        # A part raises the widths and then hides among them, over and over. So one that has stood out twice stays,
+        # unless it is a BPM that only stands in for a magnet.
+        stays = (self._times_marked[marked] > 1) & self._complete | (sigmas[marked] > self.threshold - 1.5)
+        self.own[marked] = strengths[marked] ** 2 * stays
         for family in (self.couples, ~self.couples):
             # Of like candidates, a magnet that has a reason to be wrong comes first.
             merits = (
@@ -170,6 +178,7 @@ class Priors:
             )
             for part in self._peaks(np.where(family & (self.own == 0) & (sigmas > self.threshold), merits, 0.0)):
                 self.own[part], change = strengths[part] ** 2, np.inf
+                self._times_marked[part] += 1
         return change
 
     def _learn_districts(self, squares: Array, freedom: Array) -> float:

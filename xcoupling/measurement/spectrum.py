@@ -53,6 +53,7 @@ class Line:
     to_carrier: float = 0.0  # if this is a synchrotron sideband, the way from it to the true tune
     harmonics: list[tuple[float, float]] = field(default_factory=list)  # the sextupoles' lines: tune, relative power
     far_power: float = 0.0  # of those parts of them that follow no mode
+    turns: int = 0
 
 
 class Spectrum(NamedTuple):
@@ -79,7 +80,7 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
     positions, gaps = positions[:, part] - positions[:, part].mean(axis=1, keepdims=True), gaps[:, part]
     if (count := positions.shape[1]) < FEWEST_TURNS:
         lasts = "the drive's flat top lasts" if driven else "the beam oscillates for"
-        cause = ". If it should last longer, a drive is on a resonance" * driven
+        cause = ". If it should last longer, a drive is on a resonance, or too near the other" * driven
         raise NoBeamError(f"too few turns: {lasts} {count}, and at least {FEWEST_TURNS} are needed{cause}")
     tunes, patterns = _peaks(positions * weights[:, None], 0.2 if decays else 1.0)
     patterns /= weights[:, None]
@@ -131,7 +132,7 @@ def spectrum(positions: Array, planes: Array, driven: bool) -> Spectrum:
             sign = sign or f"the line at {tunes[k]:.4f} has another on one side only, at {partner:.4f}"
         tune, error = carrier or _tune(smooth[k], tunes[k], taper, blur[k] * gains[k])
         values = patterns[:, k], gains[k] / weights / np.sqrt(present), leak * norms[other] / norms[k]
-        lines.append(Line(tunes[k], error, *values, others[k], tune - tunes[k], harmonics[k], far))
+        lines.append(Line(tunes[k], error, *values, others[k], tune - tunes[k], harmonics[k], far, count))
     onset = (patterns @ smooth[:, :4]).real
     return Spectrum(lines, 1 / weights, spikes, decays, np.sqrt((onset**2).mean(axis=1)), sign)
 
