@@ -1,24 +1,20 @@
-"""What is particular to driven motion: finding the natural tunes, and telling it from free motion.
+"""Telling driven motion from free, and whether a dipole is where it is said to be.
 
 A driven line is a free one in a ring with a lens that acts in one plane only, at the dipole (Miyamoto et al.,
-Phys. Rev. ST Accel. Beams 11, 084002). The lines show the natural tunes mainly by that kink.
+Phys. Rev. ST Accel. Beams 11, 084002). The lines show it as a kink.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
 from ..errors import CouplingError, warn
-from ..linear.normal_form import normal_form_within
 from ..linear.symplectic import Array
-from .amplitude import check_amplitude, detuning, natural_shift
+from .amplitude import check_amplitude
 from .equations import Equations
-from .fit import MATRIX, Fit, KnownTune
-from .generators import exponential
-from .neighbours import Faint
+from .fit import Fit
+from .natural import kinks_of, seen_tunes
 from .priors import Kind
 from .spectrum import CROSSED, apart
 
@@ -26,136 +22,21 @@ from .spectrum import CROSSED, apart
 DRIVE_SIGMAS, DRIVE_SHIFT = 6.0, 1e-3
 # Dipoles drive at least this far from the tunes. Then these logarithms of their odds give a refusal, and a warning.
 DRIVE_DISTANCE, DRIVEN, MAYBE_DRIVEN = 4e-3, 3.0, -5.0
-# A declared dipole shows from this significance. As a χ², the second speaks against a faint line being no tune.
-KINK_SIGMAS, STRAY_LINE = 3.0, 9.0
-# The beats between a drive and a natural line that part them.
-RESOLVED = 1.5
+# A declared dipole shows from this significance.
+KINK_SIGMAS = 3.0
 # Nodes within which a kink beside a dipole says that the dipole is not quite where it is said to be.
 BESIDE = 8
-# A tune meter's error, and how far a faint natural line may be from where the kink says, beyond their errors.
-GIVEN_ERROR, FAINT_REACH = 1e-4, 1e-4
-# How far a machine's tunes may be from its model's, and the chance of each: as often as not, they were set to them.
-DISTANCES, CHANCES = np.geomspace(2e-4, 1e-2, 7), np.array([7, 1, 1, 1, 1, 1, 2]) / 14
+# How far a machine's tunes usually are from its model's.
 USUAL_DISTANCE = 2.5e-3
-# It is worth a warning if they leave a tune less than this part of its variance.
-LEANING = 0.5
-# Of two rings with the same natural tunes, one is chosen if the other's χ² is this much larger.
-ONE_RING = 14.0
 ADVICE = "Give the AC dipole's name or its s as driven_at, or driven_at=False if the motion is free"
-
-
-def _tunes(fit: Fit, bare: bool) -> tuple[Array, Array]:
-    """With their covariance."""
-    tunes, gradients = fit.tune_gradients(bare)
-    return tunes, gradients @ fit.equations().chain.covariances.own[-1] @ gradients.T
-
-
-def _kinks(fit: Fit) -> tuple[Array, Array, Array]:
-    """The natural tunes, how far each is from the nearest line, and the variance of that."""
-    tunes, covariance = _tunes(fit, bare=False)
-    return tunes, np.abs(apart(tunes[:, None], fit.line_tunes)).min(axis=1), covariance.diagonal()
 
 
 def has_kinks(fit: Fit) -> bool:
     """Whether the fit needs its dipoles at all."""
     try:
-        return bool(_kinks(fit)[1].max() > DRIVE_SHIFT)
+        return bool(kinks_of(fit)[1].max() > DRIVE_SHIFT)
     except np.linalg.LinAlgError:
         return False
-
-
-def tune_misfit(fit: Fit, given: Array | None) -> float:
-    """As a χ², how far the fit's tunes are from those `given`, or else from the strongest faint lines."""
-    tunes, _, variances = _kinks(fit)
-    strongest = [max(line.others, key=lambda one: one.significance).tune for line in fit.lines if line.others]
-    squares = apart(np.reshape(strongest if given is None else given, (-1, 1)), tunes) ** 2
-    misfits = (squares / (variances + GIVEN_ERROR**2)).min(axis=1)
-    return float(np.minimum(misfits, STRAY_LINE if given is None else np.inf).sum())
-
-
-def known_tunes(fit: Fit, given: Array | None) -> Iterator[list[KnownTune]]:
-    """What is known of the natural tunes besides the kink. The fit must take in each list before it gets the next."""
-    seen = _seen_tunes(fit, given)
-    if len(seen) == 2 and _two_rings(fit, seen):
-        warn(
-            "the natural tunes are so near the difference resonance that they fit two rings, which the kink cannot "
-            "tell apart. They are not used, and the errors are larger. Part the tunes, or kick the beam freely"
-        )
-        return
-    yield seen
-    if given is None:
-        yield _model_tunes(fit)
-    if (distance := _kinks(fit)[1].min()) * min(line.turns for line in fit.lines) < RESOLVED:
-        warn(
-            f"a drive is {distance:.1g} from a natural tune, too near for these turns to tell it from a natural line. "
-            "The errors may be too small. Move the drive, or record more turns"
-        )
-
-
-def _two_rings(fit: Fit, known: list[KnownTune]) -> bool:
-    """The split of the tunes has a minimum, so one that is known can be met on either side of that."""
-    (tunes, covariance), gradients = _tunes(fit, bare=True), fit.tune_gradients(bare=True)[1]
-    ways = np.linalg.solve(covariance, gradients @ fit.equations().chain.covariances.own[-1])[:, :MATRIX]
-    split, across = apart(known[0].tune, known[1].tune), np.array([1.0, -1.0])
-    common = apart(known[1].tune + split / 2, tunes[1] + apart(*tunes) / 2)
-    steps = np.linspace(-6, 6, 241) * np.sqrt(across @ covariance @ across)
-    moves = common + np.outer(steps / 2, across)
-    splits = np.abs(apart(*normal_form_within(fit.turn @ fit.matrices[-1] @ exponential(moves @ ways), 1e-12).tunes.T))
-    error = max(np.hypot(known[0].error, known[1].error), steps[1] - steps[0])
-    misfits = (moves * np.linalg.solve(covariance, moves.T).T).sum(axis=1) + ((splits - abs(split)) / error) ** 2
-    least = int(splits.argmin())
-    return 0 < least < len(steps) - 1 and abs(misfits[:least].min() - misfits[least:].min()) < ONE_RING
-
-
-def _seen_tunes(fit: Fit, given: Array | None) -> list[KnownTune]:
-    """The natural tunes that are `given`, or else faint lines where the kink says that they should be."""
-    tunes, covariance = _tunes(fit, bare=False)
-    errors = np.sqrt(covariance.diagonal())
-    if given is not None:
-        given = min((given, given[::-1]), key=lambda order: np.abs(apart(order, tunes)).max())
-        if (np.abs(apart(given, tunes)) > 6 * np.hypot(errors, GIVEN_ERROR)).any():
-            found = " and ".join(f"{tune:.4f} ± {error:.4f}" for tune, error in zip(tunes, errors, strict=True))
-            raise CouplingError(f"natural_tunes do not fit the turns, which give {found}. Is the dipole at driven_at?")
-        return [KnownTune(tune, np.hypot(GIVEN_ERROR, detuning(fit)), None) for tune in given]
-    known, lines = [], [other for line in fit.lines for other in line.others]
-    for k, error in enumerate(errors):
-        own = [one for one in lines if np.abs(apart(one.tune, tunes)).argmin() == k]
-        if near := [
-            one for one in own if abs(apart(one.tune, tunes[k])) < 4 * np.hypot(error, one.error) + FAINT_REACH
-        ]:
-            known.append(_natural_line(fit, near))
-    return known
-
-
-def _natural_line(fit: Fit, sightings: list[Faint]) -> KnownTune:
-    """From its sightings in each mode and each kick. What they scatter beyond their noise counts as an error."""
-    best, weights = max(sightings, key=lambda one: one.significance), [one.significance**2 for one in sightings]
-    offsets = apart(np.array([one.tune for one in sightings]), best.tune)
-    mean = np.average(offsets, weights=weights)
-    noise = best.error**2 * max(weights) / sum(weights) * (len(sightings) - 1)
-    scatter = max(np.average((offsets - mean) ** 2, weights=weights) - noise, 0.0)
-    return KnownTune(best.tune + mean, np.sqrt(best.error**2 + scatter + natural_shift(fit, best.tune) ** 2), None)
-
-
-def _model_tunes(fit: Fit) -> list[KnownTune]:
-    """Tunes that agree with the model's are evidence that they were set to them. This gives that its due weight."""
-    tunes, covariance = _tunes(fit, bare=True)
-    offsets, before = apart(tunes, fit.model.tunes), covariance.diagonal()
-    totals = before + DISTANCES[:, None] ** 2
-    chances = softmax(np.log(CHANCES) - (offsets**2 / totals + np.log(totals)).sum(axis=1) / 2)
-    kept = DISTANCES[:, None] ** 2 / totals  # the part of its offset that a tune keeps
-    mean, scatter = chances @ kept, chances @ (kept - chances @ kept) ** 2
-    errors, doubts = np.sqrt(before * mean / (1 - mean)), np.abs(offsets) * np.sqrt(scatter)
-    if names := [
-        f"{name} may be off by {np.hypot(offsets[k], before[k] ** 0.5):.1g}"
-        for k, name in enumerate(("qx", "qy"))
-        if mean[k] < LEANING
-    ]:
-        warn(
-            "the turns do not show both natural tunes well, so the result and its errors lean on the model's. If the "
-            f"machine was not set to those, {' and '.join(names)}, and the coupling with it: give natural_tunes"
-        )
-    return [KnownTune(fit.model.tunes[k], errors[k], k, doubts[k]) for k in (0, 1) if mean[k] < 0.9]
 
 
 def check_drive(fit: Fit, equations: Equations, steady: bool, given: Array | None) -> Array:
@@ -208,7 +89,7 @@ def _places(s: Array, merits: Array) -> str:
 
 def _check_declared(fit: Fit, sigmas: Array, shifts: Array, lenses: Array, given: Array | None) -> None:
     assert fit.drives is not None
-    priors, (tunes, distances, variances) = fit.priors, _kinks(fit)
+    priors, (tunes, distances, variances) = fit.priors, kinks_of(fit)
     nodes = {drive.plane: node for drive, node in zip(fit.drives, fit.drive_nodes, strict=True)}
     away = np.abs(
         apart(priors.nodes[lenses] / priors.count, np.array([[nodes.get(k, 0)] for k in (0, 1)]) / priors.count)
@@ -220,7 +101,7 @@ def _check_declared(fit: Fit, sigmas: Array, shifts: Array, lenses: Array, given
             f"{_places(priors.s[lenses], beside)}. It may stand elsewhere, or kick in both planes. {CROSSED}"
         )
     faint = distances**2 < KINK_SIGMAS**2 * variances
-    for known in _seen_tunes(fit, given) if faint.any() else ():  # then the kink need only not speak against that tune
+    for known in seen_tunes(fit, given) if faint.any() else ():  # then the kink need only not speak against that tune
         k = np.abs(misses := apart(known.tune, tunes)).argmin()
         parted = np.abs(apart(known.tune, fit.line_tunes)).min() > max(3 * known.error, DRIVE_SHIFT)
         faint[k] &= not (parted and misses[k] ** 2 - distances[k] ** 2 < 4 * variances[k])

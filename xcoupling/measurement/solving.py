@@ -11,11 +11,12 @@ from scipy.stats import chi2
 from ..errors import CouplingError, UnstableError, warn
 from ..linear.symplectic import Array
 from .amplitude import check_kick
-from .drives import check_drive, has_kinks, known_tunes, tune_misfit
+from .drives import check_drive, has_kinks
 from .equations import Equations
 from .fit import MATRIX, USUAL_BPM_WIDTHS, Drive, Fit
 from .kicks import ALL, Fault, main_plane, suspects
 from .model import Model
+from .natural import known_tunes, tune_misfit
 from .priors import gained, learnt
 from .spectrum import Line
 from .timing import CLEAR, SHIFTS, lag_of, likeliest_shift
