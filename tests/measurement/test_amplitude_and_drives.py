@@ -155,3 +155,10 @@ def test_a_drive_that_the_turns_cannot_part_from_a_natural_line_is_named(linear)
     turns = [plane.iloc[:, :120] for plane in read(driven(line, (-0.01, 0.012), ramp=1000), 0, QUIET)]
     with pytest.warns(xcp.CouplingWarning, match="0.01 from a natural tune, too near for these turns"):
         xcp.measure(turns, linear, "sq3", natural_tunes=(truth.qx, truth.qy))
+
+
+def test_natural_lines_sharpen_a_tune_meters_tunes(linear):
+    truth = xcp.twiss(line := dba_with_errors(2, **LINEAR))
+    turns = read(driven(line, (-0.01, 0.012)), 0, QUIET)
+    found = xcp.measure(turns, linear, "sq3", natural_tunes=(truth.qx + 1.5e-4, truth.qy - 1e-4))
+    assert (found.qx, found.qy) == pytest.approx((truth.qx, truth.qy), abs=2e-5)

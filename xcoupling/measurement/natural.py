@@ -88,14 +88,14 @@ def _two_rings(fit: Fit, known: list[KnownTune]) -> bool:
 def seen_tunes(fit: Fit, given: Array | None) -> list[KnownTune]:
     """The natural tunes that are `given`, or else faint lines where the kink says that they should be."""
     tunes, covariance = _tunes(fit, bare=False)
-    errors = np.sqrt(covariance.diagonal())
+    errors, lines = np.sqrt(covariance.diagonal()), [other for line in fit.lines for other in line.others]
     if given is not None:
         given = min((given, given[::-1]), key=lambda order: np.abs(apart(order, tunes)).max())
         if (np.abs(apart(given, tunes)) > 6 * np.hypot(errors, GIVEN_ERROR)).any():
             found = " and ".join(f"{tune:.4f} ± {error:.4f}" for tune, error in zip(tunes, errors, strict=True))
             raise CouplingError(f"natural_tunes do not fit the turns, which give {found}. Is the dipole at driven_at?")
-        return [KnownTune(tune, np.hypot(GIVEN_ERROR, detuning(fit)), None) for tune in given]
-    known, lines = [], [other for line in fit.lines for other in line.others]
+        return [_sharpened(fit, tune, lines) for tune in given]
+    known = []
     for k, error in enumerate(errors):
         own = [one for one in lines if np.abs(apart(one.tune, tunes)).argmin() == k]
         if near := [
@@ -103,6 +103,15 @@ def seen_tunes(fit: Fit, given: Array | None) -> list[KnownTune]:
         ]:
             known.append(_natural_line(fit, near))
     return known
+
+
+def _sharpened(fit: Fit, given: float, lines: list[Faint]) -> KnownTune:
+    """A tune meter's tune, averaged with a natural line that agrees with it and is the more precise."""
+    error = np.hypot(GIVEN_ERROR, detuning(fit))
+    near = [one for one in lines if abs(apart(one.tune, given)) < 4 * np.hypot(GIVEN_ERROR, one.error)]
+    if not near or (line := _natural_line(fit, near)).error > GIVEN_ERROR:
+        return KnownTune(given, error, None)
+    return KnownTune(given + apart(line.tune, given) / (1 + (line.error / GIVEN_ERROR) ** 2), line.error, None)
 
 
 def _natural_line(fit: Fit, sightings: list[Faint]) -> KnownTune:
