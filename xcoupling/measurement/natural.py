@@ -111,7 +111,7 @@ def _sharpened(fit: Fit, given: float, lines: list[Faint]) -> KnownTune:
     near = [one for one in lines if abs(apart(one.tune, given)) < 4 * np.hypot(GIVEN_ERROR, one.error)]
     if not near or (line := _natural_line(fit, near)).error > GIVEN_ERROR:
         return KnownTune(given, error, None)
-    return KnownTune(given + apart(line.tune, given) / (1 + (line.error / GIVEN_ERROR) ** 2), line.error, None)
+    return KnownTune(given + float(apart(line.tune, given)) / (1 + (line.error / GIVEN_ERROR) ** 2), line.error, None)
 
 
 def _natural_line(fit: Fit, sightings: list[Faint]) -> KnownTune:
