@@ -15,7 +15,7 @@ from .kicks import main_plane
 from .spectrum import apart
 
 # Worth a warning: a harmonic's amplitude over its line's, and a tune shift over the drive's distance from the tune.
-RESONANT, NOTABLE_DETUNING = 0.1, 0.15
+RESONANT, NOTABLE_DETUNING = 0.1, 0.1
 # The same for a free kick's tune shift, over the tune split.
 NOTABLE_SHIFT = 0.025
 # The harmonics that follow no mode are from far resonances. Tracking gives tune shifts of 5 to 10 times their power

@@ -112,7 +112,7 @@ def measure(
         For driven motion, the AC dipole's name or its s in m; or two, for x and for y. False says that the motion is
         free, even if it looks driven.
     natural_tunes
-        For driven motion, those from a tune meter. They are otherwise found from the turns, which is less precise.
+        For driven motion, those from a tune meter. They matter most where the ramp has left no natural lines.
     deltas
         The momentum deviation of each kick or bunch. By default it is read from the orbit and the model's dispersion.
 
